@@ -35,6 +35,12 @@ type Speaker interface {
 	Enable(n *topology.Neighbor, on bool)
 }
 
+// Reconfigurer is a Source whose neighbours can change while it runs.
+type Reconfigurer interface {
+	// Reconfigure moves to a new description of the AS. On error nothing changes.
+	Reconfigure(*topology.AS) error
+}
+
 // Announcement is what we say about a prefix. Routes of our own and of
 // customers go to every neighbour, other routes to customers only.
 type Announcement struct {
@@ -44,6 +50,8 @@ type Announcement struct {
 	Path *Path
 	// Attribute is the encoded BASE attribute, which replaces the one in Path.
 	Attribute []byte
+	// Urgent overtakes what waits to be sent, and is sent even while restarting.
+	Urgent bool
 }
 
 // Session is the state of one BGP session.
@@ -61,6 +69,13 @@ type Session struct {
 	Malformed uint64
 	// Rejected counts announcements that were treated as withdrawals.
 	Rejected uint64
+	// Restarting is set while a neighbour that has itself restarted has yet to
+	// send End-of-RIB. It may be waiting for ours, so we must not wait for it.
+	Restarting bool
+	// LastError is why the session last went down or was refused.
+	LastError string
+	// OverLimit counts the times that the session was ended for Neighbor.MaxPrefixes.
+	OverLimit uint64
 }
 
 // Established is the State of a working session.

@@ -22,7 +22,10 @@ type WatchOptions struct {
 	Router   netip.Addr
 	RouterID netip.Addr
 	HoldTime time.Duration
-	Log      *zap.Logger
+	// Password and TTLSecurity guard an iBGP session, as in topology.Neighbor.
+	Password    string
+	TTLSecurity bool
+	Log         *zap.Logger
 }
 
 // watcher is what the sources that hear a router share.

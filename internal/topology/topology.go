@@ -42,7 +42,8 @@ type Socket struct {
 // Port is a routed port: a socket, or one VLAN on it.
 type Port struct {
 	Socket
-	// ID is the port's place in AS.Ports, counted from 1.
+	// ID is never 0. It is the port's place in AS.Ports, counted from 1, unless a
+	// reload has moved the port.
 	ID   uint16
 	Name string
 	VLAN uint16 // 0 for untagged
@@ -87,6 +88,12 @@ type Neighbor struct {
 	// Preference ranks routes before anything else does; higher wins.
 	Preference    uint32
 	SendAttribute bool
+	// Password, if not empty, signs the sessions' TCP segments (RFC 2385).
+	Password string
+	// TTLSecurity accepts only packets that have crossed no router (RFC 5082).
+	TTLSecurity bool
+	// MaxPrefixes ends a session that brings more routes than this. Zero is no limit.
+	MaxPrefixes int
 }
 
 // Static is a configured route.
@@ -108,10 +115,18 @@ func (p *Port) AddressFor(a netip.Addr) (netip.Addr, bool) {
 
 // Port returns the port with this ID, or nil.
 func (as *AS) Port(id uint16) *Port {
-	if id == 0 || int(id) > len(as.Ports) {
+	if id == 0 {
 		return nil
 	}
-	return as.Ports[id-1]
+	if int(id) <= len(as.Ports) && as.Ports[id-1].ID == id {
+		return as.Ports[id-1]
+	}
+	for _, p := range as.Ports {
+		if p.ID == id {
+			return p
+		}
+	}
+	return nil
 }
 
 // Owns reports whether p is exactly one of the AS's prefixes.
