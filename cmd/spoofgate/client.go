@@ -28,7 +28,7 @@ func defaultConfig() string { return cmp.Or(os.Getenv("SPOOFGATE_CONFIG"), confi
 func clientCommands(o *output) []*cobra.Command {
 	r := &remote{output: o}
 	commands := []*cobra.Command{
-		r.invokeCommand(), r.promoteCommand(), r.revokeCommand(), r.rotateCommand(),
+		r.invokeCommand(), r.promoteCommand(), r.revokeCommand(), r.rotateCommand(), r.reloadCommand(),
 		r.statusCommand(), r.marksCommand(), r.routesCommand(), r.explainCommand(), r.savCommand(), r.nftablesCommand(), r.treeCommand(),
 		r.suspectsCommand(), r.alarmsCommand(), r.historyCommand(), r.tracesCommand(),
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -150,6 +151,22 @@ func (r *remote) rotateCommand() *cobra.Command {
 				return err
 			}
 			return r.print(key, func() { r.line("The mark key is new. Old marks are accepted until the new ones have settled.") })
+		},
+	}
+}
+
+func (r *remote) reloadCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "reload", Short: "Have the daemon read its configuration file again", Args: arguments(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			var result api.Reloaded
+			if err := r.Call(cmd.Context(), http.MethodPost, "/v1/reload", nil, &result); err != nil {
+				return err
+			}
+			for _, warning := range result.Warnings {
+				fmt.Fprintln(r.err, printable(warning))
+			}
+			return r.print(result, func() { r.line("Reloaded. Changed: %s.", cmp.Or(strings.Join(result.Changed, ", "), "nothing")) })
 		},
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/url"
@@ -47,11 +48,20 @@ func (r *remote) showStatus(s api.Status) {
 	if s.PublicKey != "" {
 		r.line("Its public key is %s", s.PublicKey)
 	}
+	switch s.Role {
+	case api.Leader:
+		r.line("This replica is the leader.")
+	case api.Standby:
+		r.line("This replica is a standby. The leader is %s.", cmp.Or(s.Leader, "not known"))
+	}
 	r.showGuard(s.Guard)
+	section(r.output, "PROBLEM,FOR,WHAT IS WRONG", s.Problems, func(p api.Problem) []any {
+		return []any{p.Kind, time.Since(p.Since).Round(time.Second), p.Text}
+	})
 	section(r.output, "ALARM,PORT,FOR,ALL SOURCES ARE PERMITTED BECAUSE", s.Alarms, func(a api.Alarm) []any {
 		return []any{a.App, a.Port, time.Since(a.Since).Round(time.Second), a.Text}
 	})
-	section(r.output, "SWITCH,DATAPATH ID,STATE,FLOWS,PORTS DOWN", s.Switches, func(sw api.Switch) []any {
+	section(r.output, "SWITCH,DATAPATH ID,STATE,FLOWS,PORTS DOWN,EARLY DROP", s.Switches, func(sw api.Switch) []any {
 		state := "in sync"
 		switch {
 		case !sw.Connected:
@@ -61,10 +71,10 @@ func (r *remote) showStatus(s api.Status) {
 		case !sw.Synced:
 			state = "loading"
 		}
-		return []any{sw.Name, sw.DPID, state, sw.Flows, strings.Join(sw.PortsDown, " ")}
+		return []any{sw.Name, sw.DPID, state, sw.Flows, strings.Join(sw.PortsDown, " "), sw.EarlyDrop}
 	})
-	section(r.output, "NEIGHBOR,AS,RELATIONSHIP,ADDRESS,STATE,FOR,ROUTES,DEPLOYS", s.Neighbors, func(n api.Neighbor) []any {
-		return []any{n.Name, n.ASN, n.Relationship, n.Address, n.State, time.Since(n.Since).Round(time.Second), n.Routes, strings.Join(n.Deploys, " ")}
+	section(r.output, "NEIGHBOR,AS,RELATIONSHIP,ADDRESS,STATE,FOR,ROUTES,DEPLOYS,LAST ERROR", s.Neighbors, func(n api.Neighbor) []any {
+		return []any{n.Name, n.ASN, n.Relationship, n.Address, n.State, time.Since(n.Since).Round(time.Second), n.Routes, strings.Join(n.Deploys, " "), n.LastError}
 	})
 	r.showChannel(s.Channel)
 	section(r.output, "CARRIER,BITS,STATE", s.Carriers, func(c api.Carrier) []any {

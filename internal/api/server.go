@@ -40,6 +40,7 @@ type Service interface {
 	History(context.Context, HistoryQuery) (History, error)
 	Traces(context.Context) (Traces, error)
 	Explain(context.Context, Question) (Explanation, error)
+	Reload(context.Context) (Reloaded, error)
 }
 
 const maxBody = 16 << 10
@@ -108,6 +109,7 @@ func Handler(s Service, token string, metrics http.Handler) http.Handler {
 	handle(a, operation("GET /v1/invocations/{id}", "get-invocation", "Show one invocation"), withID(s.Invocation))
 	handle(a, operation("POST /v1/invocations/{id}/promote", "promote", "Make a monitoring invocation enforce"), withID(s.Promote))
 	handle(a, operation("POST /v1/key/rotate", "rotate-key", "Change the mark key"), plain(s.RotateKey))
+	handle(a, operation("POST /v1/reload", "reload", "Read the configuration file again"), plain(s.Reload))
 	handle(a, operation("GET /v1/marks", "marks", "Show the filtering table"), s.Marks)
 	handle(a, operation("GET /v1/routes", "routes", "Show the routing table"), s.Routes)
 	handle(a, operation("GET /v1/sav", "sav", "Show the source address validation table"), s.SAV)

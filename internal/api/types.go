@@ -63,6 +63,9 @@ type Invocations struct {
 type Status struct {
 	ASN        uint32     `json:"asn"`
 	Mode       string     `json:"mode" enum:"routed,inline"`
+	Role       string     `json:"role" enum:"single,leader,standby"`
+	Leader     string     `json:"leader,omitempty" doc:"The replica that leads, if one is known."`
+	Problems   []Problem  `json:"problems" doc:"What is wrong with the daemon as a whole."`
 	PublicKey  string     `json:"public_key" doc:"What other ASes put into base.origin_keys."`
 	Ready      bool       `json:"ready"`
 	Waiting    []string   `json:"waiting" doc:"Why the daemon is not ready."`
@@ -81,6 +84,26 @@ type Status struct {
 	Invocations
 }
 
+// Values of Status.Role.
+const (
+	Single  = "single"
+	Leader  = "leader"
+	Standby = "standby"
+)
+
+// Problem is a standing alarm about the daemon as a whole.
+type Problem struct {
+	Kind  string    `json:"kind"`
+	Text  string    `json:"text"`
+	Since time.Time `json:"since"`
+}
+
+// Reloaded is the result of reading the configuration again.
+type Reloaded struct {
+	Changed  []string `json:"changed" doc:"The parts of the configuration that changed."`
+	Warnings []string `json:"warnings"`
+}
+
 // Switch is the state of a switch.
 type Switch struct {
 	Name      string   `json:"name"`
@@ -90,6 +113,7 @@ type Switch struct {
 	Flows     int      `json:"flows"`
 	PortsDown []string `json:"ports_down"`
 	Rejected  []string `json:"rejected" doc:"Flows that the switch refuses. While there are any, it does not enforce."`
+	EarlyDrop string   `json:"early_drop,omitempty" doc:"on if the port programs drop forgeries before the switch, or else why not."`
 }
 
 // Neighbor is the state of a BGP session.
@@ -103,6 +127,7 @@ type Neighbor struct {
 	Since        time.Time `json:"since"`
 	Routes       int       `json:"routes"`
 	Deploys      []string  `json:"deploys" doc:"The carriers in which it marks."`
+	LastError    string    `json:"last_error,omitempty" doc:"Why the session last ended or failed."`
 }
 
 // Carrier says what this AS can do with a carrier.

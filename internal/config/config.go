@@ -34,7 +34,14 @@ type Config struct {
 	Token string
 	// OpenFlow is HOST:PORT or unix:PATH.
 	OpenFlow string
-	BGP      struct {
+	// FlowBudget is the most flows that a switch is given, or 0 for no limit.
+	FlowBudget int
+	State      State
+	// Cluster is nil for a single daemon.
+	Cluster *Cluster
+	// PasswordFiles has the file of each neighbour's Password, by the neighbour's name.
+	PasswordFiles map[string]string
+	BGP           struct {
 		RouterID              netip.Addr
 		Port                  uint16
 		AttributeType         uint8
@@ -43,6 +50,8 @@ type Config struct {
 	Base base.Settings
 	// IPID lets the daemon attach the port programs.
 	IPID bool
+	// EarlyDrop lets the port programs drop forgeries before the switch sees them.
+	EarlyDrop bool
 	// Inline is nil unless the switches sit before another router.
 	Inline    *Inline
 	SAV       SAV
@@ -122,7 +131,7 @@ func Load(path string, secrets Secrets) (*Config, Problems) {
 
 func parse(path, text string, secrets Secrets) (*Config, Problems) {
 	dir, _ := filepath.Abs(filepath.Dir(path)) // fails only without a working directory
-	r := &reader{file: path, dir: dir, secrets: secrets, cfg: &Config{AS: &topology.AS{}}}
+	r := &reader{file: path, dir: dir, secrets: secrets, cfg: &Config{AS: &topology.AS{}, PasswordFiles: map[string]string{}}}
 	if root, ok := r.document(text); ok {
 		r.readAll(root)
 	}

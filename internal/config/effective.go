@@ -36,6 +36,8 @@ type Effective struct {
 	Forensics map[string]any      `json:"forensics,omitempty"`
 	Samples   map[string]any      `json:"samples"`
 	ITrace    map[string]any      `json:"itrace,omitempty"`
+	State     map[string]any      `json:"state"`
+	Cluster   map[string]any      `json:"cluster,omitempty"`
 	Log       map[string]any      `json:"log"`
 }
 
@@ -66,6 +68,9 @@ type effectiveNeighbor struct {
 	Port          uint32   `json:"port"`
 	Preference    uint32   `json:"preference"`
 	SendAttribute bool     `json:"send_attribute"`
+	PasswordFile  string   `json:"password_file,omitempty"`
+	TTLSecurity   bool     `json:"ttl_security,omitempty"`
+	MaxPrefixes   int      `json:"max_prefixes,omitempty"`
 }
 
 // each maps a list, and never returns nil, so that JSON shows [].
@@ -89,25 +94,34 @@ func (c *Config) Effective() Effective {
 		Links:    each(as.Links, func(l topology.Link) []string { return texts(l[:]) }),
 		Host:     map[string]any{"switch": as.Host.Switch, "port": hostPort, "interface": as.Host.Interface},
 		Neighbors: each(as.Neighbors, func(n *topology.Neighbor) effectiveNeighbor {
-			return effectiveNeighbor{n.Name, n.ASN, string(n.Relationship), texts(n.Addresses), n.Port.Switch, n.Port.Number, n.Preference, n.SendAttribute}
+			return effectiveNeighbor{
+				n.Name, n.ASN, string(n.Relationship), texts(n.Addresses), n.Port.Switch, n.Port.Number, n.Preference, n.SendAttribute,
+				c.PasswordFiles[n.Name], n.TTLSecurity, n.MaxPrefixes,
+			}
 		}),
 		Statics: each(as.Statics, func(s topology.Static) map[string]any {
 			return map[string]any{"prefix": s.Prefix.String(), "via": s.Via.String()}
 		}),
-		OpenFlow: map[string]any{"listen": c.OpenFlow},
+		OpenFlow: map[string]any{"listen": c.OpenFlow, "flow_budget": c.FlowBudget},
 		API:      map[string]any{"listen": c.API.Listen, "token_file": c.API.TokenFile},
 		BGP: map[string]any{
 			"router_id": c.BGP.RouterID.String(), "port": c.BGP.Port, "attribute_type": c.BGP.AttributeType,
 			"hold_time": c.BGP.HoldTime.String(), "restart_time": c.BGP.RestartTime.String(),
 		},
-		Base: c.effectiveBase(),
-		Log:  map[string]any{"level": c.Log.Level, "format": c.Log.Format},
-		SAV:  c.effectiveSAV(), SAVO: map[string]any{"mode": c.SAV.SAVO.Mode.String(), "socket": c.SAV.SAVO.Socket},
+		Base: c.effectiveBase(), State: map[string]any{"file": c.State.File}, Cluster: c.Cluster.effective(),
+		Log: map[string]any{"level": c.Log.Level, "format": c.Log.Format},
+		SAV: c.effectiveSAV(), SAVO: map[string]any{"mode": c.SAV.SAVO.Mode.String(), "socket": c.SAV.SAVO.Socket},
 	}
 	if in := c.Inline; in != nil {
 		e.Host, e.Base, e.Inline = nil, nil, map[string]any{"routes": in.Routes}
 		if in.Router.IsValid() {
 			e.Inline["listen"], e.Inline["router"] = in.Listen.String(), in.Router.String()
+		}
+		if in.Routes == RoutesIBGP {
+			e.Inline["ttl_security"] = in.TTLSecurity
+		}
+		if in.PasswordFile != "" {
+			e.Inline["password_file"] = in.PasswordFile
 		}
 		if in.Netns != "" {
 			e.Inline["netns"] = in.Netns
@@ -166,6 +180,7 @@ func (c *Config) effectiveBase() map[string]any {
 	return map[string]any{
 		"marks": map[bool]string{false: "multiple", true: "one"}[s.OneMark], "settle": s.Settle.String(),
 		"carrier": s.Carrier.String(), "ipid": c.IPID, "full_routes": s.FullRoutes, "rotate_key_every": s.RotateEvery.String(),
+		"early_drop": c.EarlyDrop,
 		"max_invocations": s.MaxPerOrigin, "changes_per_minute": s.ChangesPerMinute, "exceptions": exceptions,
 		"origin_keys": each(slices.Sorted(maps.Keys(s.OriginKeys)), func(asn uint32) map[string]any {
 			return map[string]any{"asn": asn, "public_key": FormatPublicKey(s.OriginKeys[asn])}

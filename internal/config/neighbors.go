@@ -34,11 +34,17 @@ func (n network) attached(item node) (netip.Addr, *topology.Port) {
 }
 
 func (n network) readNeighbor(item node) {
-	o := item.object("neighbor", "name", "asn", "relationship", "addresses", "switch", "port", "preference", "send_attribute")
+	o := item.object("neighbor", "name", "asn", "relationship", "addresses", "switch", "port", "preference", "send_attribute",
+		"password_file", "ttl_security", "max_prefixes")
 	nb := &topology.Neighbor{ASN: or(o.need("asn"), 0, asn), SendAttribute: or(o.get("send_attribute"), true, boolean)}
 	nb.Name = or(o.get("name"), fmt.Sprintf("as%d", nb.ASN), name)
 	nb.Relationship = topology.Relationship(or(o.need("relationship"), "", oneOf("customer", "peer", "provider")))
 	nb.Preference = or(o.get("preference"), defaultPreference[nb.Relationship], number[uint32](0, math.MaxUint32))
+	if n.cfg.Inline != nil {
+		o.refuse("in inline mode the session is the router's; set it there", "password_file", "ttl_security", "max_prefixes")
+	}
+	n.cfg.PasswordFiles[nb.Name], nb.Password = password(o)
+	nb.TTLSecurity, nb.MaxPrefixes = or(o.get("ttl_security"), false, boolean), or(o.get("max_prefixes"), 0, number(0, math.MaxInt32))
 	if nb.ASN == n.as.Number && nb.ASN != 0 {
 		o.get("asn").fail("%d is our own AS; only eBGP is spoken", nb.ASN)
 	}

@@ -29,6 +29,9 @@ type Inline struct {
 	Router netip.Addr
 	// Netns is the path of a Linux router's network namespace, if it is not the daemon's.
 	Netns string
+	// Password is the content of PasswordFile. It and TTLSecurity protect the iBGP session.
+	PasswordFile, Password string
+	TTLSecurity            bool
 }
 
 // SAV says how ports are validated, and by which apps.
@@ -55,7 +58,7 @@ func (r *reader) readInline(top object) {
 	if _, given := top.values["inline"]; !given {
 		return
 	}
-	o, in := top.get("inline").object("", "routes", "listen", "router", "netns"), &Inline{}
+	o, in := top.get("inline").object("", "routes", "listen", "router", "netns", "password_file", "ttl_security"), &Inline{}
 	r.cfg.Inline = in
 	in.Routes = or(o.need("routes"), "", oneOf(RoutesIBGP, RoutesBMP, RoutesKernel, RoutesNone))
 	if in.Routes == RoutesIBGP || in.Routes == RoutesBMP {
@@ -64,6 +67,11 @@ func (r *reader) readInline(top object) {
 	} else if in.Routes != "" {
 		o.refuse("it is for ibgp and bmp", "listen", "router")
 	}
+	if in.Routes != RoutesIBGP && in.Routes != "" {
+		o.refuse("it is for ibgp", "password_file", "ttl_security")
+	}
+	in.PasswordFile, in.Password = password(o)
+	in.TTLSecurity = or(o.get("ttl_security"), false, boolean)
 	if path, ok := value(o.get("netns"), "", text); ok {
 		in.Netns = r.path(path)
 	}

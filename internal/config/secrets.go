@@ -7,7 +7,9 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
+	"unicode"
 
 	"spoofgate/apps/base"
 	"spoofgate/internal/textfile"
@@ -16,6 +18,7 @@ import (
 const (
 	minKeyBytes   = 16
 	minTokenBytes = 16
+	maxPassword   = 80
 	maxSecretFile = 4096
 )
 
@@ -57,24 +60,57 @@ func (r *reader) path(name string) string {
 	return filepath.Join(r.dir, name)
 }
 
-// secret reads the file that n names, and returns its path and content.
-func secret[T any](n node, fallback, command string, read func(string) (T, error)) (path string, content T) {
-	path = n.r.path(or(n, fallback, text))
-	if n.r.secrets == Unread {
-		return path, content
+// readPassword reads a TCP-MD5 password: one line of up to 80 bytes, as Linux takes it.
+func readPassword(path string) (string, error) {
+	password, err := readSecret(path)
+	if err == nil && (password == "" || len(password) > maxPassword || strings.ContainsFunc(password, unicode.IsControl)) {
+		return "", fmt.Errorf("%s does not hold one line of 1 to %d bytes", path, maxPassword)
+	}
+	return password, err
+}
+
+// pasted matches what keygen writes, and PEM.
+var pasted = regexp.MustCompile(`^[0-9A-Fa-f]{32,}$|-----BEGIN`)
+
+// file reads the file that n names, and returns its path and content. command
+// is the one that makes such a file, or empty.
+func file[T any](n node, fallback, command string, read func(string) (T, error)) (path string, content T, ok bool) {
+	name := or(n, fallback, text)
+	path = n.r.path(name)
+	if _, err := os.Stat(path); err != nil && pasted.MatchString(name) {
+		n.fail("this looks like the content of a file; give the file's name")
+		return "", content, false
+	}
+	if n.r.secrets == Unread || name == "" {
+		return path, content, false
 	}
 	content, err := read(path)
 	switch {
+	case errors.Is(err, fs.ErrNotExist) && command == "":
+		n.report(n.r.secrets == Optional, "%s does not exist", path)
 	case errors.Is(err, fs.ErrNotExist):
 		n.report(n.r.secrets == Optional, "%s does not exist; make it with: spoofgate %s %s", path, command, path)
 	case errors.Is(err, fs.ErrPermission):
 		n.report(n.r.secrets == Optional, "this user may not read %s", path)
 	case err != nil:
 		n.fail("%v", err)
-	default:
-		if info, err := os.Stat(path); err == nil && info.Mode()&0o007 != 0 {
-			n.warn("every user can read or change %s; run: chmod 600 %s", path, path)
-		}
+	}
+	return path, content, err == nil
+}
+
+// secret is file for what other users should not read.
+func secret[T any](n node, fallback, command string, read func(string) (T, error)) (path string, content T) {
+	path, content, ok := file(n, fallback, command, read)
+	if info, err := os.Stat(path); ok && err == nil && info.Mode()&0o007 != 0 {
+		n.warn("every user can read or change %s; run: chmod 600 %s", path, path)
 	}
 	return path, content
+}
+
+// password reads the key password_file, if it is there.
+func password(o object) (path, content string) {
+	if at := o.get("password_file"); at.present() {
+		return secret(at, "", "", readPassword)
+	}
+	return "", ""
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
+	"math"
 	"net/netip"
 	"strings"
 	"time"
@@ -19,7 +20,7 @@ func (r *reader) readAll(root node) {
 	c := r.cfg
 	top := root.object("", "asn", "key_file", "prefixes", "switches", "links", "host", "neighbors", "static_routes",
 		"openflow", "api", "bgp", "base", "inline", "sav", "savo", "channel", "save", "dsav",
-		"routeguard", "alarms", "forensics", "samples", "itrace", "log")
+		"routeguard", "alarms", "forensics", "samples", "itrace", "state", "cluster", "log")
 	c.AS.Number = or(top.need("asn"), 0, asn)
 	if r.readInline(top); c.Inline == nil {
 		c.KeyFile, c.Base.Key = secret(top.get("key_file"), "spoofgate.key", "keygen", ReadKey)
@@ -32,6 +33,8 @@ func (r *reader) readAll(root node) {
 	r.readGuard(top.get("routeguard"))
 	r.readRecords(top)
 	r.readITrace(top)
+	r.readState(top.get("state"))
+	r.readCluster(top)
 	log := top.get("log").object("", "level", "format")
 	c.Log.Level = or(log.get("level"), "info", oneOf("debug", "info", "warn", "error"))
 	c.Log.Format = or(log.get("format"), "console", oneOf("console", "json"))
@@ -53,7 +56,9 @@ func (r *reader) readPrefixes(list node) {
 
 func (r *reader) readListeners(top object) {
 	c := r.cfg
-	c.OpenFlow = or(top.get("openflow").object("", "listen").get("listen"), "127.0.0.1:6653", func(s string) (string, error) {
+	openflow := top.get("openflow").object("", "listen", "flow_budget")
+	c.FlowBudget = or(openflow.get("flow_budget"), 0, number(0, math.MaxInt32))
+	c.OpenFlow = or(openflow.get("listen"), "127.0.0.1:6653", func(s string) (string, error) {
 		path, unix := strings.CutPrefix(s, "unix:")
 		if !unix {
 			return tcpAddress(strings.TrimPrefix(s, "tcp:"))
@@ -110,10 +115,11 @@ func (r *reader) defaultRouterID() netip.Addr {
 
 func (r *reader) readBase(n node) {
 	o, s := n.object("", "marks", "settle", "carrier", "ipid", "full_routes", "rotate_key_every",
-		"exceptions", "origin_keys", "max_invocations", "changes_per_minute"), &r.cfg.Base
+		"exceptions", "origin_keys", "max_invocations", "changes_per_minute", "early_drop"), &r.cfg.Base
 	s.OneMark = or(o.get("marks"), "multiple", oneOf("multiple", "one")) == "one"
 	s.Settle = or(o.get("settle"), time.Minute, duration(base.MinSettle, base.MaxSettle, false))
 	r.cfg.IPID = or(o.get("ipid"), true, boolean)
+	r.cfg.EarlyDrop = or(o.get("early_drop"), true, boolean)
 	s.Carrier = bgp.DSCP
 	if or(o.get("carrier"), map[bool]string{true: "ipid"}[r.cfg.IPID], oneOf("ipid", "dscp")) == "ipid" {
 		if s.Carrier = bgp.IPID; !r.cfg.IPID {
