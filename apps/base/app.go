@@ -22,6 +22,9 @@ type Settings struct {
 	Key Key
 	// OneMark accepts a source's marks only on the ports where they were heard.
 	OneMark bool
+	// VictimOnly leaves the source chains of other ASes' prefixes alone: their links
+	// and marks pass through as in a legacy AS, and the filtering table aggregates.
+	VictimOnly bool
 	// Settle and Carrier are the defaults for our own invocations; Carrier for IPv4 ones.
 	Settle  time.Duration
 	Carrier bgp.Carrier
