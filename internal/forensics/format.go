@@ -2,7 +2,6 @@ package forensics
 
 import (
 	"encoding/binary"
-	"errors"
 	"math"
 	"net/netip"
 	"time"
@@ -36,9 +35,6 @@ var (
 )
 
 var be = binary.BigEndian
-
-// ErrCorrupt marks a file that is damaged, or is not a store.
-var ErrCorrupt = errors.New("the file is damaged or is not a forensics store")
 
 func number(n uint64) []byte { return be.AppendUint64(nil, n) }
 

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/zap"
 
 	"spoofgate/internal/alarm"
+	"spoofgate/internal/boltfile"
 )
 
 // Defaults of Options.
@@ -193,9 +194,9 @@ func (s *Store) Counters() (c Counters) {
 func (s *Store) Close() error { return s.close() }
 
 func (s *Store) view(f func(*bolt.Tx) error) error {
-	return guarded(func() error { return s.db.View(f) })
+	return boltfile.Guarded(func() error { return s.db.View(f) })
 }
 
 func (s *Store) update(f func(*bolt.Tx) error) error {
-	return guarded(func() error { return s.db.Update(f) })
+	return boltfile.Guarded(func() error { return s.db.Update(f) })
 }
