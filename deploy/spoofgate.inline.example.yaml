@@ -7,6 +7,7 @@ inline:
   routes: ibgp
   listen: 198.51.100.2:179      # this machine, on a management link
   router: 198.51.100.1
+  password_file: ibgp.password  # TCP-MD5; give the router the same
 
 switches:
   - name: br0

@@ -243,6 +243,9 @@ func (r *remote) showExplanation(e api.Explanation) {
 	if len(e.AcceptedMarks) > 0 {
 		item("Accepts:", "%s", markList(e.AcceptedMarks))
 	}
+	if e.MarksHidden && e.Invocation != nil {
+		item("Marks:", "shown only to admins")
+	}
 	if e.NextMark != 0 {
 		item("Writes:", "%s", markText(e.NextMark))
 	}

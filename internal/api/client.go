@@ -3,6 +3,7 @@ package api
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -19,10 +20,9 @@ import (
 type Client struct {
 	// URL is the scheme, host and port.
 	URL, Token string
+	// TLS says which certificates to trust. Nil is the system's authorities.
+	TLS *tls.Config
 }
-
-// direct ignores proxy settings, which would show the token to the proxy.
-var direct = &http.Client{Timeout: time.Minute, Transport: &http.Transport{DisableKeepAlives: true}}
 
 // Call sends body, unless it is nil, and decodes the answer into out.
 func (c Client) Call(ctx context.Context, method, path string, body, out any) error {
@@ -38,7 +38,12 @@ func (c Client) Call(ctx context.Context, method, path string, body, out any) er
 	}
 	request.Header.Set("Authorization", "Bearer "+c.Token)
 	request.Header.Set("Content-Type", "application/json")
+	// It ignores proxy settings, which would show the token to the proxy.
+	direct := &http.Client{Timeout: time.Minute, Transport: &http.Transport{DisableKeepAlives: true, TLSClientConfig: c.TLS}}
 	response, err := direct.Do(request)
+	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return fmt.Errorf("the certificate of %s is not trusted: %w; name its issuer with --ca-file", c.URL, untrusted.Err)
+	}
 	if failure := (*url.Error)(nil); errors.As(err, &failure) {
 		return fmt.Errorf("no answer from the daemon at %s: %w", c.URL, failure.Err)
 	} else if err != nil {
@@ -56,6 +61,9 @@ func (c Client) Call(ctx context.Context, method, path string, body, out any) er
 	}
 	var problem huma.ErrorModel
 	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&problem) != nil || problem.Detail == "" {
+		if response.StatusCode == http.StatusBadRequest && response.TLS == nil {
+			return fmt.Errorf("%s answers %s; if the daemon has api.tls, use https", c.URL, response.Status)
+		}
 		return fmt.Errorf("%s answers %s", c.URL, response.Status)
 	}
 	text := problem.Detail

@@ -2,8 +2,6 @@ package api
 
 import (
 	"context"
-	"crypto/sha256"
-	"crypto/subtle"
 	"errors"
 	"fmt"
 	"math"
@@ -15,6 +13,7 @@ import (
 	"github.com/danielgtaylor/huma/v2/adapters/humago"
 
 	"spoofgate/apps/base"
+	"spoofgate/internal/config"
 )
 
 // Service is the daemon as the API sees it. Errors that are the caller's fault
@@ -54,13 +53,19 @@ type byID struct {
 	ID string `path:"id" maxLength:"64"`
 }
 
-func httpError(err error) error {
+// httpError also gives the audit entry its reason, unless that may quote the caller.
+func httpError(ctx context.Context, err error) error {
+	if !errors.Is(err, base.ErrInvalid) && !errors.Is(err, base.ErrNotFound) {
+		visitOf(ctx).entry.Reason = err.Error()
+	}
 	var rate *base.RateError
 	switch {
 	case errors.As(err, &rate):
 		return huma.ErrorWithHeaders(huma.Error429TooManyRequests(err.Error()), http.Header{"Retry-After": {fmt.Sprint(math.Ceil(rate.Wait.Seconds()))}})
 	case errors.Is(err, base.ErrInvalid):
 		return huma.Error422UnprocessableEntity(err.Error())
+	case errors.Is(err, errForbidden):
+		return huma.Error403Forbidden(err.Error())
 	case errors.Is(err, base.ErrNotFound):
 		return huma.Error404NotFound(err.Error())
 	case errors.Is(err, base.ErrConflict):
@@ -69,11 +74,21 @@ func httpError(err error) error {
 	return huma.Error503ServiceUnavailable(err.Error())
 }
 
-func operation(route, id, summary string) huma.Operation {
+// routes is the API, and who may use each of its patterns.
+type routes struct {
+	huma.API
+	rules map[string]rule
+}
+
+const metricsAction = "metrics"
+
+func (a routes) operation(route string, roles []config.Role, id, summary string) huma.Operation {
+	a.rules[route] = rule{id, roles}
 	method, path, _ := strings.Cut(route, " ")
 	return huma.Operation{
 		Method: method, Path: path, OperationID: id, Summary: summary, MaxBodyBytes: maxBody, DefaultStatus: http.StatusOK,
-		Security: []map[string][]string{{"bearer": {}}},
+		Description: fmt.Sprint("Roles: ", strings.Trim(fmt.Sprint(roles), "[]"), "."),
+		Security:    []map[string][]string{{"bearer": {}}},
 	}
 }
 
@@ -82,7 +97,7 @@ func handle[In, Out any](a huma.API, op huma.Operation, serve func(context.Conte
 	huma.Register(a, op, func(ctx context.Context, in *In) (*reply[Out], error) {
 		out, err := serve(ctx, *in)
 		if err != nil {
-			return nil, httpError(err)
+			return nil, httpError(ctx, err)
 		}
 		return &reply[Out]{http.StatusOK, out}, nil
 	})
@@ -96,53 +111,61 @@ func withID[Out any](serve func(context.Context, string) (Out, error)) func(cont
 	return func(ctx context.Context, in byID) (Out, error) { return serve(ctx, in.ID) }
 }
 
-// Handler serves the API. Everything under /v1 needs the bearer token.
-func Handler(s Service, token string, metrics http.Handler) http.Handler {
-	mux := http.NewServeMux()
+// NewHandler serves the API to those whom access lets in. page, unless it is nil, is
+// served to anyone at / and under /ui/.
+func NewHandler(service Service, access *Access, metrics, page http.Handler) http.Handler {
+	mux, s := http.NewServeMux(), restricted{service}
 	cfg := huma.DefaultConfig("spoofgate", "1")
 	cfg.DocsPath, cfg.SchemasPath, cfg.CreateHooks = "", "", nil // no page that loads outside scripts, no $schema fields
 	cfg.Components.SecuritySchemes = map[string]*huma.SecurityScheme{"bearer": {Type: "http", Scheme: "bearer"}}
-	a := humago.New(mux, cfg)
+	a := routes{humago.New(mux, cfg), map[string]rule{"GET /metrics": {metricsAction, readers}, "GET /openapi.json": {}}}
 
-	handle(a, operation("GET /v1/status", "status", "Show switches, neighbours, invocations and counters"), plain(s.Status))
-	handle(a, operation("GET /v1/invocations", "list-invocations", "List invocations"), plain(s.Invocations))
-	handle(a, operation("GET /v1/invocations/{id}", "get-invocation", "Show one invocation"), withID(s.Invocation))
-	handle(a, operation("POST /v1/invocations/{id}/promote", "promote", "Make a monitoring invocation enforce"), withID(s.Promote))
-	handle(a, operation("POST /v1/key/rotate", "rotate-key", "Change the mark key"), plain(s.RotateKey))
-	handle(a, operation("POST /v1/reload", "reload", "Read the configuration file again"), plain(s.Reload))
-	handle(a, operation("GET /v1/marks", "marks", "Show the filtering table"), s.Marks)
-	handle(a, operation("GET /v1/routes", "routes", "Show the routing table"), s.Routes)
-	handle(a, operation("GET /v1/sav", "sav", "Show the source address validation table"), s.SAV)
-	handle(a, operation("GET /v1/sav/nftables", "nftables", "Export that table for nftables"), plain(s.Nftables))
-	handle(a, operation("GET /v1/save/tree", "tree", "Show SAVE's incoming tree"), plain(s.Tree))
-	handle(a, operation("GET /v1/suspects", "suspects", "List the routes that the guard doubts or rejects"), s.Suspects)
-	handle(a, operation("GET /v1/alarms", "alarms", "List the latest alarms about routes"), s.RouteAlarms)
-	handle(a, operation("GET /v1/history", "history", "Show the paths to a prefix at a time, and what changed"), s.History)
-	handle(a, operation("GET /v1/traces", "traces", "List the routes to our prefixes that iTrace has seen"), plain(s.Traces))
-	handle(a, operation("GET /v1/explain", "explain", "Say what the filter does with a packet"), s.Explain)
+	handle(a, a.operation("GET /v1/whoami", allTokens, "whoami", "Show the name, role and prefixes of the token"), plain(s.whoami))
+	handle(a, a.operation("GET /v1/status", readers, "status", "Show switches, neighbours, invocations and counters"), plain(s.Status))
+	handle(a, a.operation("GET /v1/invocations", allTokens, "list-invocations", "List invocations"), plain(s.Invocations))
+	handle(a, a.operation("GET /v1/invocations/{id}", allTokens, "get-invocation", "Show one invocation"), withID(s.Invocation))
+	handle(a, a.operation("POST /v1/invocations/{id}/promote", invokers, "promote", "Make a monitoring invocation enforce"), withID(s.Promote))
+	handle(a, a.operation("POST /v1/key/rotate", admins, "rotate-key", "Change the mark key"), plain(s.RotateKey))
+	handle(a, a.operation("POST /v1/reload", admins, "reload", "Read the configuration file again"), plain(s.Reload))
+	handle(a, a.operation("GET /v1/marks", admins, "marks", "Show the filtering table"), s.Marks)
+	handle(a, a.operation("GET /v1/routes", readers, "routes", "Show the routing table"), s.Routes)
+	handle(a, a.operation("GET /v1/sav", readers, "sav", "Show the source address validation table"), s.SAV)
+	handle(a, a.operation("GET /v1/sav/nftables", readers, "nftables", "Export that table for nftables"), plain(s.Nftables))
+	handle(a, a.operation("GET /v1/save/tree", readers, "tree", "Show SAVE's incoming tree"), plain(s.Tree))
+	handle(a, a.operation("GET /v1/suspects", readers, "suspects", "List the routes that the guard doubts or rejects"), s.Suspects)
+	handle(a, a.operation("GET /v1/alarms", readers, "alarms", "List the latest alarms about routes"), s.RouteAlarms)
+	handle(a, a.operation("GET /v1/history", readers, "history", "Show the paths to a prefix at a time, and what changed"), s.History)
+	handle(a, a.operation("GET /v1/traces", readers, "traces", "List the routes to our prefixes that iTrace has seen"), plain(s.Traces))
+	handle(a, a.operation("GET /v1/explain", readers, "explain", "Say what the filter does with a packet"), s.Explain)
 
-	invoke := operation("POST /v1/invocations", "invoke", "Start filtering (201), or renew the prefix's invocation (200)")
+	invoke := a.operation("POST /v1/invocations", invokers, "invoke", "Start filtering (201), or renew the prefix's invocation (200)")
 	invoke.DefaultStatus = http.StatusCreated
 	huma.Register(a, invoke, func(ctx context.Context, in *struct{ Body InvocationRequest }) (*reply[Invocation], error) {
 		inv, renewed, err := s.Invoke(ctx, in.Body)
 		if err != nil {
-			return nil, httpError(err)
+			return nil, httpError(ctx, err)
 		}
 		return &reply[Invocation]{map[bool]int{false: http.StatusCreated, true: http.StatusOK}[renewed], inv}, nil
 	})
-	revoke := operation("DELETE /v1/invocations/{id}", "revoke", "Revoke an invocation (204 if it was revoked before and has drained)")
+	revoke := a.operation("DELETE /v1/invocations/{id}", invokers, "revoke", "Revoke an invocation (204 if it was revoked before and has drained)")
 	huma.Register(a, revoke, func(ctx context.Context, in *byID) (*reply[*Invocation], error) {
 		inv, err := s.Revoke(ctx, in.ID)
 		if err != nil {
-			return nil, httpError(err)
+			return nil, httpError(ctx, err)
 		}
 		return &reply[*Invocation]{map[bool]int{false: http.StatusOK, true: http.StatusNoContent}[inv == nil], inv}, nil
 	})
 
 	mux.Handle("GET /metrics", metrics)
-	mux.HandleFunc("GET /healthz", probe(s, false))
-	mux.HandleFunc("GET /readyz", probe(s, true))
-	return guard(token, mux)
+	open := map[string]http.Handler{"GET /healthz": probe(s, false), "GET /readyz": probe(s, true)}
+	if page != nil {
+		open["GET /{$}"], open["GET /ui/"] = page, page
+	}
+	for pattern, handler := range open {
+		mux.Handle(pattern, handler)
+		a.rules[pattern] = rule{}
+	}
+	return access.guard(mux, a.rules)
 }
 
 // probe answers 200 if the daemon's loop responds and, for readiness, waits for nothing.
@@ -159,26 +182,4 @@ func probe(s Service, readiness bool) http.HandlerFunc {
 			fmt.Fprintln(w, "ok")
 		}
 	}
-}
-
-var open = map[string]bool{"/metrics": true, "/healthz": true, "/readyz": true, "/openapi.json": true}
-
-func guard(token string, next http.Handler) http.Handler {
-	want := sha256.Sum256([]byte(token))
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		got := sha256.Sum256([]byte(strings.TrimSpace(given)))
-		if !open[r.URL.Path] && (!strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(got[:], want[:]) != 1) {
-			w.Header().Set("WWW-Authenticate", "Bearer")
-			w.Header().Set("Content-Type", "application/problem+json")
-			w.WriteHeader(http.StatusUnauthorized)
-			fmt.Fprintln(w, `{"title":"Unauthorized","status":401,"detail":"the bearer token is missing or wrong; it is the content of api.token_file"}`)
-			return
-		}
-		// curl -d labels any body as a form.
-		if r.Header.Get("Content-Type") == "application/x-www-form-urlencoded" {
-			r.Header.Set("Content-Type", "application/json")
-		}
-		next.ServeHTTP(w, r)
-	})
 }

@@ -238,6 +238,7 @@ type Explanation struct {
 	NextMark      uint32          `json:"next_mark" doc:"0 if none is written."`
 	SAV           *SAVExplanation `json:"sav,omitempty" doc:"Present if the port is validated. The SAV table comes before BASE."`
 	MarkOrigin    *MarkOrigin     `json:"mark_origin,omitempty" doc:"Present if a mark was given."`
+	MarksHidden   bool            `json:"marks_hidden,omitempty" doc:"The token is no admin's, so accepted_marks and next_mark say nothing."`
 }
 
 // MarkOrigin says whether a packet could have left this AS with a mark.

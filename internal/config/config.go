@@ -29,11 +29,14 @@ const maxFileSize = 16 << 20
 type Config struct {
 	AS      *topology.AS
 	KeyFile string
-	API     struct{ Listen, TokenFile string }
+	API     API
 	// Token is the content of API.TokenFile; the key is in Base.
 	Token string
 	// OpenFlow is HOST:PORT or unix:PATH.
 	OpenFlow string
+	// OpenFlowTLS is nil for plain OpenFlow.
+	OpenFlowTLS      *TLS
+	OpenFlowInsecure bool
 	// FlowBudget is the most flows that a switch is given, or 0 for no limit.
 	FlowBudget int
 	State      State

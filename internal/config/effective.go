@@ -102,8 +102,6 @@ func (c *Config) Effective() Effective {
 		Statics: each(as.Statics, func(s topology.Static) map[string]any {
 			return map[string]any{"prefix": s.Prefix.String(), "via": s.Via.String()}
 		}),
-		OpenFlow: map[string]any{"listen": c.OpenFlow, "flow_budget": c.FlowBudget},
-		API:      map[string]any{"listen": c.API.Listen, "token_file": c.API.TokenFile},
 		BGP: map[string]any{
 			"router_id": c.BGP.RouterID.String(), "port": c.BGP.Port, "attribute_type": c.BGP.AttributeType,
 			"hold_time": c.BGP.HoldTime.String(), "restart_time": c.BGP.RestartTime.String(),
@@ -116,6 +114,7 @@ func (c *Config) Effective() Effective {
 		e.Host, e.Base, e.Inline = nil, nil, map[string]any{"routes": in.Routes}
 		if in.Router.IsValid() {
 			e.Inline["listen"], e.Inline["router"] = in.Listen.String(), in.Router.String()
+			e.Inline["insecure"] = in.Insecure
 		}
 		if in.Routes == RoutesIBGP {
 			e.Inline["ttl_security"] = in.TTLSecurity
@@ -127,6 +126,7 @@ func (c *Config) Effective() Effective {
 			e.Inline["netns"] = in.Netns
 		}
 	}
+	c.addEffectiveAccess(&e)
 	c.addEffectiveChannel(&e)
 	c.addEffectiveGuard(&e)
 	return e
@@ -180,7 +180,7 @@ func (c *Config) effectiveBase() map[string]any {
 	return map[string]any{
 		"marks": map[bool]string{false: "multiple", true: "one"}[s.OneMark], "settle": s.Settle.String(),
 		"carrier": s.Carrier.String(), "ipid": c.IPID, "full_routes": s.FullRoutes, "rotate_key_every": s.RotateEvery.String(),
-		"early_drop": c.EarlyDrop,
+		"source_chain": !s.VictimOnly, "early_drop":      c.EarlyDrop,
 		"max_invocations": s.MaxPerOrigin, "changes_per_minute": s.ChangesPerMinute, "exceptions": exceptions,
 		"origin_keys": each(slices.Sorted(maps.Keys(s.OriginKeys)), func(asn uint32) map[string]any {
 			return map[string]any{"asn": asn, "public_key": FormatPublicKey(s.OriginKeys[asn])}

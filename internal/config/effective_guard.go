@@ -34,7 +34,7 @@ func (c *Config) addEffectiveGuard(e *Effective) {
 	if f := c.Forensics; f.File != "" {
 		e.Forensics = map[string]any{"file": f.File, "retention": f.Retention.String(), "max_mb": f.MaxMB}
 	}
-	e.Samples = map[string]any{"listen": c.Samples.Listen, "max_rate": c.Samples.MaxRate}
+	e.Samples = map[string]any{"listen": c.Samples.Listen, "max_rate": c.Samples.MaxRate, "insecure": c.Samples.Insecure}
 	if t := c.ITrace; t != nil {
 		e.ITrace = map[string]any{
 			"addresses": texts(t.Addresses()), "partners": each(t.Partners, t.effectivePartner), "partners_only": t.PartnersOnly,

@@ -13,8 +13,9 @@ import (
 
 // Samples describes the sFlow collector, which runs if an app needs it.
 type Samples struct {
-	Listen  string
-	MaxRate int
+	Listen   string
+	MaxRate  int
+	Insecure bool
 }
 
 // ITrace is the configuration of iTrace.
@@ -27,11 +28,9 @@ type ITrace struct {
 }
 
 func (r *reader) readITrace(top object) {
-	o := top.get("samples").object("", "listen", "max_rate")
-	r.cfg.Samples = Samples{or(o.get("listen"), "127.0.0.1:6343", tcpAddress), or(o.get("max_rate"), samples.DefaultMaxRate, number(1, 100_000))}
-	if !netip.MustParseAddrPort(r.cfg.Samples.Listen).Addr().IsLoopback() {
-		o.get("listen").warn("%s is not loopback, and sFlow has no authentication", r.cfg.Samples.Listen)
-	}
+	o, s := top.get("samples").object("", "listen", "max_rate", "insecure"), &r.cfg.Samples
+	s.Listen, s.MaxRate = or(o.get("listen"), "127.0.0.1:6343", tcpAddress), or(o.get("max_rate"), samples.DefaultMaxRate, number(1, 100_000))
+	s.Insecure = exposure(o, s.Listen, false, "sFlow has no authentication, so whoever reaches it can forge samples", "listen on loopback")
 	if _, given := top.values["itrace"]; !given {
 		return
 	}

@@ -28,7 +28,8 @@ type Inline struct {
 	Listen netip.AddrPort
 	Router netip.Addr
 	// Netns is the path of a Linux router's network namespace, if it is not the daemon's.
-	Netns string
+	Netns    string
+	Insecure bool
 	// Password is the content of PasswordFile. It and TTLSecurity protect the iBGP session.
 	PasswordFile, Password string
 	TTLSecurity            bool
@@ -58,20 +59,22 @@ func (r *reader) readInline(top object) {
 	if _, given := top.values["inline"]; !given {
 		return
 	}
-	o, in := top.get("inline").object("", "routes", "listen", "router", "netns", "password_file", "ttl_security"), &Inline{}
+	o, in := top.get("inline").object("", "routes", "listen", "router", "netns", "password_file", "ttl_security", "insecure"), &Inline{}
 	r.cfg.Inline = in
 	in.Routes = or(o.need("routes"), "", oneOf(RoutesIBGP, RoutesBMP, RoutesKernel, RoutesNone))
 	if in.Routes == RoutesIBGP || in.Routes == RoutesBMP {
 		in.Listen, _ = netip.ParseAddrPort(or(o.need("listen"), "", tcpAddress))
 		in.Router = or(o.need("router"), netip.Addr{}, ParseAddress)
 	} else if in.Routes != "" {
-		o.refuse("it is for ibgp and bmp", "listen", "router")
+		o.refuse("it is for ibgp and bmp", "listen", "router", "insecure")
 	}
 	if in.Routes != RoutesIBGP && in.Routes != "" {
 		o.refuse("it is for ibgp", "password_file", "ttl_security")
 	}
 	in.PasswordFile, in.Password = password(o)
 	in.TTLSecurity = or(o.get("ttl_security"), false, boolean)
+	cure := map[string]string{RoutesIBGP: "set inline.password_file", RoutesBMP: "listen on loopback"}[in.Routes]
+	in.Insecure = exposure(o, in.Listen.String(), in.PasswordFile != "", "whoever can use the router's address can feed us routes", cure)
 	if path, ok := value(o.get("netns"), "", text); ok {
 		in.Netns = r.path(path)
 	}

@@ -3,11 +3,8 @@ package config
 import (
 	"crypto/ed25519"
 	"encoding/binary"
-	"encoding/hex"
 	"errors"
-	"math"
 	"net/netip"
-	"strings"
 	"time"
 
 	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
@@ -27,7 +24,8 @@ func (r *reader) readAll(root node) {
 	}
 	r.readPrefixes(top.get("prefixes"))
 	r.readNetwork(top)
-	r.readListeners(top)
+	r.readOpenFlow(top.get("openflow"))
+	r.readAPI(top.get("api"))
 	r.readBGP(top.get("bgp"))
 	r.readBase(top.get("base"))
 	r.readGuard(top.get("routeguard"))
@@ -35,6 +33,7 @@ func (r *reader) readAll(root node) {
 	r.readITrace(top)
 	r.readState(top.get("state"))
 	r.readCluster(top)
+	r.checkAuditLog(top.get("api"))
 	log := top.get("log").object("", "level", "format")
 	c.Log.Level = or(log.get("level"), "info", oneOf("debug", "info", "warn", "error"))
 	c.Log.Format = or(log.get("format"), "console", oneOf("console", "json"))
@@ -51,34 +50,6 @@ func (r *reader) readPrefixes(list node) {
 		default:
 			r.cfg.AS.Prefixes = append(r.cfg.AS.Prefixes, p)
 		}
-	}
-}
-
-func (r *reader) readListeners(top object) {
-	c := r.cfg
-	openflow := top.get("openflow").object("", "listen", "flow_budget")
-	c.FlowBudget = or(openflow.get("flow_budget"), 0, number(0, math.MaxInt32))
-	c.OpenFlow = or(openflow.get("listen"), "127.0.0.1:6653", func(s string) (string, error) {
-		path, unix := strings.CutPrefix(s, "unix:")
-		if !unix {
-			return tcpAddress(strings.TrimPrefix(s, "tcp:"))
-		}
-		if path == "" || len(r.path(path)) > 107 {
-			return "", errors.New("the path of a socket must have 1 to 107 bytes")
-		}
-		return "unix:" + r.path(path), nil
-	})
-	api := top.get("api").object("", "listen", "token_file")
-	c.API.Listen = or(api.get("listen"), DefaultAPI, tcpAddress)
-	c.API.TokenFile, c.Token = secret(api.get("token_file"), "spoofgate.token", "keygen --token", ReadToken)
-	if !netip.MustParseAddrPort(c.API.Listen).Addr().IsLoopback() {
-		api.get("listen").warn("%s is not loopback, and the token travels in clear text", c.API.Listen)
-	}
-	if c.API.Listen == c.OpenFlow {
-		api.get("listen").fail("%s is also where OpenFlow listens", c.API.Listen)
-	}
-	if c.Token != "" && strings.EqualFold(c.Token, hex.EncodeToString(c.Base.Key)) {
-		api.get("token_file").fail("the token is the AS's key; make another with `spoofgate keygen --token`")
 	}
 }
 
@@ -115,11 +86,12 @@ func (r *reader) defaultRouterID() netip.Addr {
 
 func (r *reader) readBase(n node) {
 	o, s := n.object("", "marks", "settle", "carrier", "ipid", "full_routes", "rotate_key_every",
-		"exceptions", "origin_keys", "max_invocations", "changes_per_minute", "early_drop"), &r.cfg.Base
+		"exceptions", "origin_keys", "max_invocations", "changes_per_minute", "source_chain", "early_drop"), &r.cfg.Base
 	s.OneMark = or(o.get("marks"), "multiple", oneOf("multiple", "one")) == "one"
 	s.Settle = or(o.get("settle"), time.Minute, duration(base.MinSettle, base.MaxSettle, false))
 	r.cfg.IPID = or(o.get("ipid"), true, boolean)
 	r.cfg.EarlyDrop = or(o.get("early_drop"), true, boolean)
+	s.VictimOnly = !or(o.get("source_chain"), true, boolean)
 	s.Carrier = bgp.DSCP
 	if or(o.get("carrier"), map[bool]string{true: "ipid"}[r.cfg.IPID], oneOf("ipid", "dscp")) == "ipid" {
 		if s.Carrier = bgp.IPID; !r.cfg.IPID {

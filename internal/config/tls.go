@@ -3,6 +3,7 @@ package config
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"time"
@@ -43,6 +44,34 @@ func ReadCAs(path string) (*x509.CertPool, error) {
 	return pool, nil
 }
 
+// ReadKeyPair reads a certificate, with any that follow it, and its key.
+func ReadKeyPair(certFile, keyFile string) (*tls.Certificate, error) {
+	cert, certErr := readPEM(certFile)
+	key, keyErr := readPEM(keyFile)
+	if err := errors.Join(certErr, keyErr); err != nil {
+		return nil, err
+	}
+	pair, err := tls.X509KeyPair([]byte(cert), []byte(key))
+	if err != nil {
+		return nil, fmt.Errorf("%s and %s are not a certificate and its unencrypted key, in PEM form: %w", certFile, keyFile, err)
+	}
+	return &pair, nil
+}
+
+// ReadLeaf returns the first certificate of a file, in DER form.
+func ReadLeaf(path string) ([]byte, error) {
+	content, err := readPEM(path)
+	if err != nil {
+		return nil, err
+	}
+	for block, rest := pem.Decode([]byte(content)); block != nil; block, rest = pem.Decode(rest) {
+		if block.Type == "CERTIFICATE" {
+			return block.Bytes, nil
+		}
+	}
+	return nil, fmt.Errorf("%s holds no certificate in PEM form", path)
+}
+
 // readTLS reads a tls section that may have the given keys, and must have those
 // in need. It returns nil if the section is absent.
 func (r *reader) readTLS(parent object, keys []string, need ...string) *TLS {
@@ -70,17 +99,16 @@ func (r *reader) readTLS(parent object, keys []string, need ...string) *TLS {
 	if cert == "" || key == "" {
 		return t
 	}
-	pair, err := tls.X509KeyPair([]byte(cert), []byte(key))
+	pair, err := ReadKeyPair(t.CertFile, t.KeyFile)
 	switch now := time.Now(); {
 	case err != nil:
-		o.fail("%s and %s are not a certificate and its unencrypted key, in PEM form: %v", t.CertFile, t.KeyFile, err)
-		return t
+		o.fail("%v", err)
 	case now.After(pair.Leaf.NotAfter):
 		o.get("cert_file").warn("the certificate expired on %s", pair.Leaf.NotAfter.Format(time.DateOnly))
 	case now.Before(pair.Leaf.NotBefore):
 		o.get("cert_file").warn("the certificate is not valid before %s", pair.Leaf.NotBefore.Format(time.RFC3339))
 	}
-	t.Certificate = &pair
+	t.Certificate = pair
 	return t
 }
 
