@@ -5,11 +5,14 @@ import json
 import os
 import shutil
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import yaml
 
 from . import LabError, description, seal
+from .benchmarks import BENCHMARKS
+from .benchmarks.harness import CHAINS, Setup, build_tool
 from .description import Description
 from .lab import Lab, Options, say
 from .network import Network
@@ -23,8 +26,15 @@ PROGRAMS = {"spoofgate": ["ovs-vswitchd", "mnexec", "ethtool", "ip", "ifconfig",
             "frr": ["/usr/lib/frr/bgpd", "vtysh"], "bird": ["bird"]}
 
 
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
 def parse(arguments: list[str]) -> argparse.Namespace:
     listing = "\n".join(f"  {name:12}{s.summary}" for name, s in SCENARIOS.items())
+    listing += "\n\nbenchmarks:\n" + "\n".join(f"  {name:12}{b.summary}" for name, b in BENCHMARKS.items())
     parser = argparse.ArgumentParser(prog="mininet/lab", description="Run spoofgate in a sealed Mininet.",
                                      epilog=f"scenarios:\n{listing}", formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--sealed", action="store_true", help=argparse.SUPPRESS)
@@ -35,12 +45,22 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     run.add_argument("--carrier", choices=["dscp", "ipid"], help="for paper and flood")
     up = commands.add_parser("up", help="start a topology and leave you at a Mininet prompt")
     check = commands.add_parser("check", help="read a topology and print its addresses; needs no root")
+    bench = commands.add_parser("bench", help="run a benchmark beside its baselines")
+    bench.add_argument("name", choices=BENCHMARKS, metavar="BENCHMARK", help=", ".join(BENCHMARKS))
+    bench.add_argument("--quick", action="store_true", help="tiny sizes, which only show that it works")
+    bench.add_argument("--table", type=Path, nargs="+", action="extend", default=[], metavar="FILE|DIR",
+                       help="pfx2as files, plain or packed (default: a generated table)")
+    bench.add_argument("--prefixes", type=positive, default=0, metavar="N", help="use only N of the prefixes")
+    bench.add_argument("--chain", choices=CHAINS, help="measure only this chain")
+    bench.add_argument("--legacy-upstream", action="store_true", help="feed the table without marks, in packed UPDATEs")
+    bench.add_argument("--profile", type=Path, metavar="DIR", help="write perf's profiles of each part to a new DIR")
     for command in (up, check):
         command.add_argument("name", metavar="SCENARIO|FILE")
-    for command in (run, check):
+    for command in (run, check, bench):
         command.add_argument("--json", action="store_true", help="print one JSON object")
     for command in (run, up):
         command.add_argument("--legacy", choices=["frr", "bird"], help="the router of every legacy AS")
+    for command in (run, up, bench):
         command.add_argument("--datapath", choices=["user", "kernel"], default="user")
         command.add_argument("--keep", type=Path, metavar="DIR", help="copy configurations, keys and logs to a new DIR")
         command.add_argument("--binary", type=Path, default=HERE.parent / "bin" / "spoofgate",
@@ -62,8 +82,8 @@ def describe(args: argparse.Namespace) -> Description:
     return described
 
 
-def preflight(args: argparse.Namespace, described: Description) -> None:
-    for router in {"spoofgate", *(a.router for a in described.ases.values())}:
+def preflight(args: argparse.Namespace, routers: Iterable[str]) -> None:
+    for router in {"spoofgate", *routers}:
         for program in PROGRAMS[router]:
             if not shutil.which(program):
                 raise LabError(f"{program} is not installed; run `make deps`")
@@ -81,13 +101,23 @@ def show_plan(plan: Plan, as_json: bool) -> None:
                                                                               default_flow_style=None).rstrip())
 
 
+def hand_over(folder: Path) -> None:
+    if "SUDO_UID" in os.environ:
+        seal.run("chown", "-R", f"{os.environ['SUDO_UID']}:{os.environ['SUDO_GID']}", "--", folder)
+
+
+def show_logs() -> None:
+    for log in sorted(seal.WORK.glob("*/spoofgate.log")):
+        lines = [line for line in log.read_text().splitlines() if not line.startswith("gc ")]
+        say(f"--- the end of {log.parent.name}'s log\n" + "\n".join(lines[-15:]))
+
+
 def keep(folder: Path) -> None:
     def ignore(where: str, names: list[str]) -> list[str]:
         return [n for n in names if Path(where, n).is_symlink() or Path(where, n).is_socket()]
 
     shutil.copytree(seal.WORK, folder, ignore=ignore)
-    if "SUDO_UID" in os.environ:
-        seal.run("chown", "-R", f"{os.environ['SUDO_UID']}:{os.environ['SUDO_GID']}", "--", folder)
+    hand_over(folder)
     say(f"Configurations, keys and logs are in {folder}.")
 
 
@@ -113,23 +143,56 @@ def sealed(args: argparse.Namespace, plan: Plan) -> bool:
             print(json.dumps(report.as_json(), indent=2) if args.json else "\n" + report.as_text(), flush=True)
             ok = report.ok
     finally:
-        for log in sorted(seal.WORK.glob("*/spoofgate.log")) if not ok else []:
-            say(f"--- the end of {log.parent.name}'s log\n" + "\n".join(log.read_text().splitlines()[-15:]))
+        if not ok:
+            show_logs()
         if args.keep:
             keep(args.keep)
     return ok
+
+
+def bench(args: argparse.Namespace, arguments: list[str]) -> int:
+    """A missed target is no failure; a broken run is."""
+    preflight(args, ["bird"] if args.name == "table" else [])
+    for path in args.table:
+        if not path.exists():
+            raise LabError(f"--table: {path} is not there")
+    if args.profile and args.profile.exists():
+        raise LabError(f"{args.profile} exists; --profile makes a new folder")
+    if args.profile and not shutil.which("perf"):
+        raise LabError("--profile needs perf, which Debian has in linux-perf")
+    if not args.sealed:
+        build_tool()
+        return seal.relaunch(arguments)
+    seal.furnish()
+    if args.profile:
+        args.profile.mkdir(parents=True)
+    try:
+        result = BENCHMARKS[args.name].run(Setup(args.binary.resolve(), args.datapath, args.quick, args.table,
+                                                 args.prefixes, args.chain, args.legacy_upstream, args.profile))
+    except LabError:
+        show_logs()
+        raise
+    finally:
+        if args.profile:
+            hand_over(args.profile)
+        if args.keep:
+            keep(args.keep)
+    print(json.dumps(result.as_json(), indent=2) if args.json else "\n" + result.as_text(), flush=True)
+    return 0
 
 
 def main(arguments: list[str]) -> int:
     os.environ["PATH"] += ":/usr/sbin:/sbin"
     args = parse(arguments)
     try:
+        if args.command == "bench":
+            return bench(args, arguments)
         described = describe(args)
         plan = Plan(described)
         if args.command == "check":
             show_plan(plan, args.json)
             return 0
-        preflight(args, described)
+        preflight(args, (a.router for a in described.ases.values()))
         if not args.sealed:
             return seal.relaunch(arguments)
         return 0 if sealed(args, plan) else 1

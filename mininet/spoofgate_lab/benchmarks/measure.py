@@ -1,0 +1,80 @@
+"""Reads the time and memory of processes, without asking them."""
+
+import contextlib
+import math
+import re
+import signal
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from .. import LabError
+from ..routers import Daemon
+from ..seal import run
+from .harness import Figures, Setup
+
+# How long a benchmark waits for anything, in seconds.
+PATIENCE = 900
+
+
+def cpu_seconds(pid: int) -> float:
+    return time.clock_gettime(~pid << 3 | 2)  # as clock_getcpuclockid makes it
+
+
+def memory_mb(pid: int, field: str) -> float:
+    """field is VmRSS or, for the peak, VmHWM."""
+    found = re.search(rf"^{field}:\s+(\d+) kB", Path(f"/proc/{pid}/status").read_text(), re.M)
+    if not found:
+        raise LabError(f"process {pid} has ended")
+    return int(found[1]) * 1024 / 1e6
+
+
+def pid_of(daemon: Daemon) -> int:
+    assert daemon.process
+    return daemon.process.pid
+
+
+def live_heaps_mb(daemon: Daemon) -> list[float]:
+    """What each garbage collection so far has left, from the Go runtime's trace, which rounds down to MiB."""
+    return [max(int(mib), 1) * 2**20 / 1e6 for mib in re.findall(r"\d+->\d+->(\d+) MB", daemon.log())]
+
+
+def when(what: str, condition: Callable[[], object], least_pause: float = 0.02) -> float:
+    """Returns a time at which the condition held. The pauses grow with the wait, and add 2% to it at most."""
+    start = time.monotonic()
+    while not condition():
+        waited = time.monotonic() - start
+        if waited > PATIENCE:
+            raise LabError(f"waited {PATIENCE} s in vain for {what}")
+        time.sleep(max(least_pause, waited / 50))
+    return time.monotonic()
+
+
+def spread_ms(seconds: list[float]) -> Figures:
+    ordered = sorted(seconds)
+    return {"count": len(ordered), "median_ms": 1000 * statistics.median(ordered),
+            "p95_ms": 1000 * ordered[math.ceil(0.95 * len(ordered)) - 1], "max_ms": 1000 * ordered[-1]}
+
+
+@contextlib.contextmanager
+def profiled(setup: Setup, name: str) -> Iterator[None]:
+    """With --profile, samples every process of the lab that is running."""
+    if not setup.profile:
+        yield
+        return
+    data = setup.profile / f"{name}.data"
+    pids = [p.name for p in Path("/proc").glob("[0-9]*")]
+    perf = subprocess.Popen(["perf", "record", "-q", "-N", "-g", "-F", "199", "-o", data, "-p", ",".join(pids)],
+                            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    when("perf to start", lambda: perf.poll() is not None or data.exists() and data.stat().st_size)
+    try:
+        yield
+    finally:
+        perf.send_signal(signal.SIGINT)
+        complaint = perf.communicate()[1]
+    if perf.returncode not in (0, -signal.SIGINT):
+        raise LabError(f"perf record: {complaint.strip()}")
+    data.with_suffix(".txt").write_text(run("perf", "report", "-i", data, "--stdio", "-g", "none", "--children",
+                                            "--sort", "comm,symbol", "--percent-limit", 0.3))
