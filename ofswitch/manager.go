@@ -25,6 +25,17 @@ type Options struct {
 	// Spare selects flows, found on a switch and not desired, that stay until
 	// Release is called. It lets forwarding go on while routes are learned again.
 	Spare func(openflow.Flow) bool
+	// Hold selects desired flows that a switch with spared flows is not sent until
+	// Release is called, because they follow from routes that are not yet whole.
+	Hold func(openflow.Flow) bool
+	// Follow is told what a switch holds: with reset, all its flows, when it has
+	// connected; after that, each change that it has confirmed or was found to have.
+	// It runs on the switch's own goroutine, before Status shows the change.
+	Follow func(sw string, reset bool, changes []Change)
+	// Standby makes the Manager accept switches, and leave them alone until Lead is called.
+	Standby bool
+	// Audit is the interval between checks for flows that someone else has changed. The default is 2 s.
+	Audit time.Duration
 	// Echo is the interval between echo requests. The default is 5 s.
 	Echo time.Duration
 	// Retry is the time before a rejected flow is offered again. The default is 10 s.
@@ -43,15 +54,21 @@ type Status struct {
 	// Confirmed is the newest generation that the switch acknowledged in full.
 	// It is zero while the switch is away or rejects something.
 	Confirmed uint64
-	Flows     int
+	// ConfirmedUrgent is the same for the flows that overtake a bulk load.
+	ConfirmedUrgent uint64
+	Flows           int
 	// Spared counts the flows that Options.Spare selected when the switch connected.
 	Spared int
-	// Rejected describes each flow and meter that the switch refuses, with its error.
-	Rejected []string
+	// Rejected describes each flow and meter that the switch refuses, with its error:
+	// at most 1,000 of the Rejections that there are.
+	Rejected   []string
+	Rejections int
 
 	Connections uint64
 	FlowMods    uint64
-	Errors      map[string]uint64 // by kind
+	// Drift counts the flows and meters that someone else added, changed or removed.
+	Drift  uint64
+	Errors map[string]uint64 // by kind
 	// LostPackets counts packet-ins dropped because the consumer was behind.
 	LostPackets uint64
 }
@@ -74,6 +91,7 @@ type Manager struct {
 	opts    Options
 	changed chan struct{}
 	packets chan Packet
+	mastery
 
 	mu       sync.Mutex // guards the rest, and each session's dirty set
 	desired  *desired
@@ -91,9 +109,12 @@ func NewManager(opts Options) *Manager {
 	if opts.Retry == 0 {
 		opts.Retry = 10 * time.Second
 	}
+	if opts.Audit == 0 {
+		opts.Audit = 2 * time.Second
+	}
 	m := &Manager{
 		opts: opts, changed: make(chan struct{}, 1), packets: make(chan Packet, 1024),
-		desired: newDesired(), switches: map[string]*switchState{},
+		mastery: newMastery(opts.Standby), desired: newDesired(), switches: map[string]*switchState{},
 		refused: map[string]uint64{"handshake": 0, "unknown": 0, "duplicate": 0},
 	}
 	for id, name := range opts.Switches {
@@ -116,25 +137,37 @@ func signal(c chan struct{}) {
 }
 
 // Apply changes the desired state. It does not wait for any switch. Up to
-// 20,000 changed flows reach a switch as one atomic bundle.
+// 20,000 changed flows reach a switch as one atomic bundle, if at most 2,000 of
+// them come from Batch.Set and Batch.Remove.
 func (m *Manager) Apply(b *Batch) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	touched := m.desired.apply(b)
+	touched := m.desired.apply(b, time.Now())
 	for name, sw := range m.switches {
-		if sw.session == nil {
+		if sw.session == nil || !sw.session.surveyed {
 			continue
 		}
 		for _, at := range touched {
 			if at.sw == "" || at.sw == name {
-				sw.session.dirty[at.key] = struct{}{}
+				sw.session.touch(at.key, at.urgent)
 			}
 		}
 		signal(sw.session.wake)
 	}
 }
 
-// Release lets the flows that Options.Spare selected be deleted.
+// Desired counts the flows that the fullest switch is to hold.
+func (m *Manager) Desired() (most int) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for name := range m.switches {
+		most = max(most, len(m.desired.flows[name]))
+	}
+	return most + len(m.desired.flows[""])
+}
+
+// Release lets the flows that Options.Spare selected be deleted, and those that
+// Options.Hold selected be sent. That is done before any later batch is confirmed.
 func (m *Manager) Release() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -210,8 +243,8 @@ func (m *Manager) Count(ctx context.Context, name string, table openflow.Table) 
 	defer m.mu.Unlock()
 	counts := map[any]uint64{}
 	for _, f := range flows {
-		if want, ok := m.desired.lookup(name, f.Key); ok && want.Label != nil {
-			counts[want.Label] += f.Packets
+		if label := m.desired.lookup(name, f.Key).traits().label; label != nil {
+			counts[label] += f.Packets
 		}
 	}
 	return counts, nil
@@ -263,7 +296,8 @@ func (m *Manager) serve(ctx context.Context, c *conn) {
 	wg.Go(func() { c.close(s.reconcile(ctx)) })
 	c.run(m.opts.Echo, s.notice)
 	wg.Wait()
-	m.update(func() { s.sw.session, s.sw.Connected, s.sw.Confirmed = nil, false, 0 })
+	m.update(func() { s.sw.session, s.sw.Connected, s.sw.Confirmed, s.sw.ConfirmedUrgent = nil, false, 0, 0 })
+	m.noteFailure(c.cause)
 	if ctx.Err() == nil {
 		s.log.Warn("switch disconnected", zap.Error(c.cause))
 	}

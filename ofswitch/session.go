@@ -23,30 +23,47 @@ type session struct {
 	wake chan struct{}
 
 	// Guarded by Manager.mu.
-	dirty   keySet             // keys at which desired and installed may differ
-	backlog []openflow.Message // port notices that came before the port list
+	dirty, urgent wishes             // where desired and installed may differ; no key is in both
+	surveyed      bool               // the flows and ports have been read
+	backlog       []openflow.Message // port notices that came before that
 
-	installed map[openflow.Key]openflow.Flow
-	meters    map[uint32]openflow.Meter
-	spared    keySet
+	installed            installed
+	meters, latestMeters map[uint32]openflow.Meter // installed, and last seen desired
+	// held keeps what Options.Hold selects. It is nil unless there are spared flows.
+	held      wishes
 	strict    keySet // desired strict flows, installed or not
+	overtaken keySet // keys at which the round in progress is out of date
+	loaded    bool   // a round has ended
+	withheld  bool   // strict flows were removed or left out
 	bundleID  uint32
+	audits    int
 
 	rejected       map[openflow.Key]rejection
 	rejectedMeters map[openflow.Meter]openflow.Error
 }
 
-type rejection struct {
-	change change
-	err    openflow.Error
-}
-
 func newSession(m *Manager, sw *switchState, c *conn) *session {
 	return &session{
 		m: m, sw: sw, conn: c, log: m.opts.Log.With(zap.String("switch", sw.Name)), wake: make(chan struct{}, 1),
-		dirty: keySet{}, spared: keySet{}, strict: keySet{},
-		installed: map[openflow.Key]openflow.Flow{}, meters: map[uint32]openflow.Meter{},
+		dirty: wishes{}, urgent: wishes{}, strict: keySet{}, overtaken: keySet{},
+		installed: installed{expiring: map[openflow.Key]time.Time{}}, meters: map[uint32]openflow.Meter{},
 		rejected: map[openflow.Key]rejection{}, rejectedMeters: map[openflow.Meter]openflow.Error{},
+	}
+}
+
+// touch queues what is desired at a key. The caller holds Manager.mu.
+func (s *session) touch(key openflow.Key, urgent bool) {
+	queue := s.dirty
+	if _, waiting := s.urgent[key]; urgent || waiting {
+		delete(s.dirty, key)
+		queue = s.urgent
+	}
+	queue[key] = s.m.desired.lookup(s.sw.Name, key)
+}
+
+func (s *session) follow(reset bool, changes []Change) {
+	if s.m.opts.Follow != nil && (reset || len(changes) > 0) {
+		s.m.opts.Follow(s.sw.Name, reset, changes)
 	}
 }
 
@@ -55,13 +72,16 @@ func (s *session) notice(msg openflow.Message) {
 	switch msg.Type {
 	case openflow.TypePortStatus:
 		s.m.update(func() {
-			if s.sw.Connected {
+			if s.surveyed {
 				s.notePort(msg)
 			} else if len(s.backlog) < 4096 {
 				s.backlog = append(s.backlog, msg)
 			}
 		})
 	case openflow.TypePacketIn:
+		if !s.m.leading() {
+			return
+		}
 		fields, frame, err := openflow.ParsePacketIn(msg)
 		if err != nil {
 			s.conn.close(err)
@@ -73,7 +93,10 @@ func (s *session) notice(msg openflow.Message) {
 			s.m.update(func() { s.sw.LostPackets++ })
 		}
 	case openflow.TypeError:
-		s.report(openflow.ParseError(msg), "a packet-out")
+		refusal := openflow.ParseError(msg)
+		if s.report(refusal, "a packet-out"); refusal.Fenced() {
+			s.conn.close(refusal)
+		}
 	}
 }
 
@@ -98,28 +121,34 @@ func (s *session) report(err openflow.Error, cause string) {
 
 // reconcile keeps the switch equal to the desired state until the connection fails.
 func (s *session) reconcile(ctx context.Context) error {
+	if err := s.takeCharge(ctx); err != nil {
+		return err
+	}
 	if err := s.survey(ctx); err != nil {
 		return err
 	}
-	retry := time.NewTicker(s.m.opts.Retry)
+	retry, audit := time.NewTicker(s.m.opts.Retry), time.NewTicker(s.m.opts.Audit)
 	defer retry.Stop()
-	for again := false; ; {
-		if err := s.sync(ctx, again); err != nil {
-			return err
-		}
+	defer audit.Stop()
+	err := s.sync(ctx, false)
+	for err == nil {
 		select {
 		case <-s.wake:
-			again = false
+			err = s.sync(ctx, false)
 		case <-retry.C:
-			again = true
+			err = s.sync(ctx, true)
+		case <-audit.C:
+			err = s.audit(ctx)
 		case <-s.conn.closed:
 			return nil
 		}
 	}
+	return err
 }
 
 // survey reads the ports, flows and meters that the switch has.
 func (s *session) survey(ctx context.Context) error {
+	asked := time.Now()
 	replies, err := s.conn.query(ctx, openflow.SetConfig(), openflow.ListPorts(), openflow.ListMeters(), openflow.ListFlows(openflow.AllTables))
 	if err != nil {
 		return err
@@ -139,32 +168,32 @@ func (s *session) survey(ctx context.Context) error {
 	for _, m := range meters {
 		s.meters[m.ID] = m
 	}
-	for _, f := range flows {
-		if slices.Contains(s.m.opts.Unmanaged, f.Table) {
-			continue
-		}
-		s.installed[f.Key] = f.Flow
-		if s.m.opts.Spare != nil && s.m.opts.Spare(f.Flow) {
-			s.spared[f.Key] = struct{}{}
+	dirty, changes, spared := make(wishes, len(flows)), make([]Change, 0, len(flows)), 0
+	for i := range flows {
+		if f := &flows[i]; !slices.Contains(s.m.opts.Unmanaged, f.Table) {
+			r := record{digest: digest(&f.Flow), spared: s.m.opts.Spare != nil && s.m.opts.Spare(f.Flow)}
+			if r.spared {
+				spared++
+			}
+			dirty[f.Key], changes = nil, append(changes, found(f, asked))
+			s.installed.apply(&changes[len(changes)-1], r)
 		}
 	}
+	if spared > 0 {
+		s.held = wishes{}
+	}
+	s.follow(true, changes)
 	s.m.update(func() {
-		s.sw.Connected, s.sw.Ports, s.sw.Spared = true, map[uint32]openflow.Port{}, len(s.spared)
+		s.surveyed, s.sw.Connected, s.sw.Ports, s.sw.Spared = true, true, map[uint32]openflow.Port{}, spared
 		for _, p := range ports {
 			s.sw.Ports[p.Number] = p
 		}
 		for _, msg := range s.backlog {
 			s.notePort(msg)
 		}
-		s.backlog = nil
-		for key := range s.installed {
-			s.dirty[key] = struct{}{}
-		}
-		for at := range s.m.desired.flows {
-			if at.sw == "" || at.sw == s.sw.Name {
-				s.dirty[at.key] = struct{}{}
-			}
-		}
+		maps.Copy(dirty, s.m.desired.flows[""])
+		maps.Copy(dirty, s.m.desired.flows[s.sw.Name])
+		s.backlog, s.dirty = nil, dirty
 	})
 	return nil
 }

@@ -48,7 +48,18 @@ func PushVLAN(id uint16) Actions {
 
 // Set writes a whole field.
 func Set(f Field, v uint64) Actions {
-	return action(actSetField, entry{field: f, value: bigEndian(v, f.size())}.appendTo(nil))
+	var room [16]byte
+	return Actions(AppendSet(room[:0], f, v))
+}
+
+// AppendSet appends Set(f, v) to b, for building long lists without garbage.
+func AppendSet(b []byte, f Field, v uint64) []byte {
+	size := 8 + f.size()
+	b = be.AppendUint32(be.AppendUint16(be.AppendUint16(b, actSetField), uint16(size+padding(size))), uint32(f))
+	for i := f.size() - 1; i >= 0; i-- {
+		b = append(b, byte(v>>(8*i)))
+	}
+	return append(b, make([]byte, padding(size))...)
 }
 
 // Load writes a run of bits.

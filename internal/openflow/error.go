@@ -25,9 +25,13 @@ var errorNames = map[uint16]string{
 	4: "bad_match bad_type bad_len bad_tag bad_dl_addr_mask bad_nw_addr_mask bad_wildcards bad_field " +
 		"bad_value bad_mask bad_prereq dup_field eperm",
 	5: "flow_mod_failed unknown table_full bad_table_id overlap eperm bad_timeout bad_command bad_flags",
+	11: "role_request_failed stale unsup bad_role",
 	12: "meter_mod_failed unknown meter_exists invalid_meter unknown_meter bad_command bad_flags bad_rate " +
 		"bad_burst bad_band bad_band_value out_of_meters out_of_bands",
 }
+
+// Fenced reports whether the switch obeys a later master than the sender.
+func (e Error) Fenced() bool { return e == Error{1, 10} || e == Error{11, 0} }
 
 // ParseError reads an error message.
 func ParseError(m Message) Error {

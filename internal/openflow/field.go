@@ -50,6 +50,9 @@ const (
 	Reg5       Field = classNXM1 | 5<<9 | 4
 	Reg6       Field = classNXM1 | 6<<9 | 4
 	Reg7       Field = classNXM1 | 7<<9 | 4
+	Reg8       Field = classNXM1 | 8<<9 | 4
+	Reg9       Field = classNXM1 | 9<<9 | 4
+	Reg10      Field = classNXM1 | 10<<9 | 4
 	IPFrag     Field = classNXM1 | 26<<9 | 1
 	TTL        Field = classNXM1 | 29<<9 | 1
 )
@@ -92,6 +95,7 @@ var fields = []fieldInfo{
 	{Metadata, "metadata", 0},
 	{Reg0, "reg0", 0}, {Reg1, "reg1", 0}, {Reg2, "reg2", 0}, {Reg3, "reg3", 0},
 	{Reg4, "reg4", 0}, {Reg5, "reg5", 0}, {Reg6, "reg6", 0}, {Reg7, "reg7", 0},
+	{Reg8, "reg8", 0}, {Reg9, "reg9", 0}, {Reg10, "reg10", 0},
 	{EthDst, "eth_dst", classNXM0 | 1<<9 | 6},
 	{EthSrc, "eth_src", classNXM0 | 2<<9 | 6},
 	{EthType, "eth_type", classNXM0 | 3<<9 | 2},

@@ -108,19 +108,30 @@ func (m Match) In(f Field, p netip.Prefix) Match {
 }
 
 // From matches IP packets whose source is in p.
-func (m Match) From(p netip.Prefix) Match {
-	if p.Addr().Is4() {
-		return m.Is(EthType, TypeIPv4).In(IPv4Src, p)
-	}
-	return m.Is(EthType, TypeIPv6).In(IPv6Src, p)
-}
+func (m Match) From(p netip.Prefix) Match { return m.address(p, IPv4Src, IPv6Src) }
 
 // To matches IP packets whose destination is in p.
-func (m Match) To(p netip.Prefix) Match {
-	if p.Addr().Is4() {
-		return m.Is(EthType, TypeIPv4).In(IPv4Dst, p)
+func (m Match) To(p netip.Prefix) Match { return m.address(p, IPv4Dst, IPv6Dst) }
+
+func (m Match) address(p netip.Prefix, f, f6 Field) Match {
+	kind := uint16(TypeIPv4)
+	if p.Addr().Is6() {
+		kind, f = TypeIPv6, f6
 	}
-	return m.Is(EthType, TypeIPv6).In(IPv6Dst, p)
+	if m != Any || p.Bits() == 0 {
+		return m.Is(EthType, uint64(kind)).In(f, p)
+	}
+	// There is one of these for every prefix of the Internet, so it is written out directly.
+	value, mask := p.Masked().Addr().As16(), [16]byte{}
+	for i := range (p.Bits() + 7) / 8 {
+		mask[i] = ^(byte(0xff) >> (p.Bits() - 8*i))
+	}
+	b, header := be.AppendUint16(be.AppendUint32(make([]byte, 0, 42), uint32(EthType)), kind), uint32(f)
+	if p.IsSingleIP() {
+		return Match(append(be.AppendUint32(b, header), value[16-f.size():]...))
+	}
+	b = append(be.AppendUint32(b, header+hasMask+uint32(f.size())), value[16-f.size():]...)
+	return Match(append(b, mask[:f.size()]...))
 }
 
 func (m Match) value(f Field) []byte {

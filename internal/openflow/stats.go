@@ -1,7 +1,10 @@
 package openflow
 
+import "time"
+
 const (
 	statsFlow        = 1
+	statsTables      = 3
 	statsMeter       = 9
 	statsMeterConfig = 10
 	statsPorts       = 13
@@ -19,6 +22,9 @@ func ListFlows(t Table) Message {
 	b := be.AppendUint32(be.AppendUint32([]byte{byte(t), 0, 0, 0}, portAny), portAny)
 	return multipart(statsFlow, Any.appendTo(append(b, make([]byte, 4+16)...)))
 }
+
+// ListTables asks how many flows each table holds.
+func ListTables() Message { return multipart(statsTables, nil) }
 
 var allMeters = []byte{0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0}
 
@@ -66,6 +72,8 @@ func ParsePorts(replies []Message) (ports []Port, err error) {
 type FlowStats struct {
 	Flow
 	Packets uint64
+	// Left is the time until its hard timeout, or zero if it has none.
+	Left time.Duration
 }
 
 // ParseFlows reads the replies to ListFlows.
@@ -77,10 +85,24 @@ func ParseFlows(replies []Message) (flows []FlowStats, err error) {
 		}
 		in, err := parseInstructions(rest)
 		key := Key{Table(b[2]), be.Uint16(b[12:]), match}
-		flows = append(flows, FlowStats{Flow{key, in, be.Uint64(b[24:])}, be.Uint64(b[32:])})
+		f := FlowStats{Flow: Flow{key, in, be.Uint64(b[24:])}, Packets: be.Uint64(b[32:])}
+		if timeout := be.Uint16(b[16:]); timeout != 0 {
+			age := time.Duration(be.Uint32(b[4:]))*time.Second + time.Duration(be.Uint32(b[8:]))
+			f.Left = max(time.Duration(timeout)*time.Second-age, time.Nanosecond)
+		}
+		flows = append(flows, f)
 		return err
 	})
 	return flows, err
+}
+
+// ParseTables reads the replies to ListTables: the number of flows, by table.
+func ParseTables(replies []Message) (sizes [256]int, err error) {
+	err = records(replies, statsTables, 24, -1, func(b []byte) error {
+		sizes[b[0]] = int(be.Uint32(b[4:]))
+		return nil
+	})
+	return sizes, err
 }
 
 // ParseMeters reads the replies to ListMeters. A meter of another shape than

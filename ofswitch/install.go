@@ -1,0 +1,167 @@
+package ofswitch
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"time"
+
+	"spoofgate/internal/openflow"
+)
+
+type rejection struct {
+	change
+	err openflow.Error
+}
+
+// effect is what the change does to a switch that gets it now, with its message.
+func (c change) effect(now time.Time) (Change, openflow.Message) {
+	if c.want == nil {
+		return Change{Flow: openflow.Flow{Key: c.key}, Remove: true}, openflow.DeleteFlow(c.key)
+	}
+	done, timeout := Change{Flow: c.want.Flow}, time.Duration(0)
+	if expires := c.want.traits().expires; !expires.IsZero() {
+		timeout = min(max(expires.Sub(now)/time.Second, 1), math.MaxUint16)
+		done.Expires = now.Add(timeout * time.Second)
+	}
+	return done, openflow.AddFlow(c.want.Flow, uint16(timeout))
+}
+
+// install applies changes as one bundle. If the switch refuses that, it loses its
+// strict flows and gets the changes one by one, so that all it can take goes in.
+func (s *session) install(ctx context.Context, changes []change) error {
+	if !s.degraded() {
+		failed, err := s.write(ctx, changes, s.commit)
+		if err != nil || len(failed) == 0 {
+			return err
+		}
+	}
+	if err := s.relax(ctx); err != nil {
+		return err
+	}
+	// A strict flow that was itself refused is offered with the rest. If it gets in
+	// while others do not, the second relax takes it out again.
+	changes = slices.DeleteFunc(changes, func(c change) bool {
+		_, rejected := s.rejected[c.key]
+		return c.want.traits().strict && !rejected
+	})
+	failed, err := s.write(ctx, changes, s.singly)
+	if err != nil {
+		return err
+	}
+	for i, refusal := range failed {
+		s.report(refusal, changes[i].String())
+	}
+	if !s.degraded() {
+		return nil
+	}
+	return s.relax(ctx)
+}
+
+// relax removes the strict flows.
+func (s *session) relax(ctx context.Context) error {
+	var changes []change
+	for key := range s.strict {
+		if _, installed := s.installed.get(key); installed {
+			changes = append(changes, change{key: key})
+		}
+	}
+	s.withheld = true
+	_, err := s.write(ctx, changes, s.singly)
+	return err
+}
+
+// sender sends flow modifications, and returns the errors by index. If there is
+// one and atomic is set, none of them has had an effect.
+type sender func(context.Context, []openflow.Message) (failed map[int]openflow.Error, atomic bool, err error)
+
+// write sends changes and notes what became of them.
+func (s *session) write(ctx context.Context, changes []change, send sender) (map[int]openflow.Error, error) {
+	if len(changes) == 0 {
+		return nil, nil
+	}
+	now, effects, requests := time.Now(), make([]Change, len(changes)), make([]openflow.Message, len(changes))
+	for i, c := range changes {
+		effects[i], requests[i] = c.effect(now)
+	}
+	failed, atomic, err := send(ctx, requests)
+	if err != nil {
+		return nil, err
+	}
+	done := effects[:0]
+	for i, c := range changes {
+		if refusal, refused := failed[i]; refused {
+			if refusal.Fenced() {
+				return nil, refusal
+			}
+			s.rejected[c.key] = rejection{c, refusal}
+		} else if !atomic || len(failed) == 0 {
+			var r record
+			if c.want != nil {
+				r = recordOf(c.want)
+			}
+			s.installed.apply(&effects[i], r)
+			if (s.rejected[c.key].want == nil) == (c.want == nil) { // relax settles no refusal
+				delete(s.rejected, c.key)
+			}
+			done = append(done, effects[i])
+		}
+	}
+	s.follow(false, done)
+	s.m.mu.Lock()
+	s.sw.FlowMods, s.sw.Flows = s.sw.FlowMods+uint64(len(done)), s.installed.size()
+	s.m.mu.Unlock()
+	return failed, nil
+}
+
+func (s *session) singly(ctx context.Context, requests []openflow.Message) (map[int]openflow.Error, bool, error) {
+	x, err := s.conn.exchange(ctx, requests...)
+	if err != nil {
+		return nil, false, err
+	}
+	return x.errors, false, nil
+}
+
+// commit applies one bundle, wholly or not at all.
+func (s *session) commit(ctx context.Context, mods []openflow.Message) (map[int]openflow.Error, bool, error) {
+	s.bundleID++
+	requests := append(make([]openflow.Message, 0, len(mods)+2), openflow.OpenBundle(s.bundleID))
+	for _, m := range mods {
+		requests = append(requests, openflow.InBundle(s.bundleID, m))
+	}
+	// A flow that the switch cannot parse is left out of the bundle and would not
+	// stop the commit, so the commit waits for a barrier. A flow that fails at the
+	// commit is reported then, under the transaction ID that added it.
+	x, err := s.conn.exchange(ctx, requests...)
+	if err != nil {
+		return nil, true, err
+	}
+	refusals := maps.Clone(x.errors)
+	last := openflow.CommitBundle(s.bundleID)
+	if len(refusals) > 0 {
+		last = openflow.DiscardBundle(s.bundleID)
+	}
+	clear(x.errors)
+	stop := s.conn.listen(x)
+	end, err := s.conn.exchange(ctx, last)
+	stop()
+	if err != nil {
+		return nil, true, err
+	}
+	maps.Copy(refusals, x.errors)
+	if refusal, ok := refusals[0]; ok {
+		s.report(refusal, "opening a bundle")
+		return nil, true, fmt.Errorf("the switch does not take bundles: %w", refusal)
+	}
+	if refusal, ok := end.errors[0]; ok && len(refusals) == 0 {
+		s.report(refusal, "committing a bundle")
+		return nil, true, fmt.Errorf("the switch refused a bundle: %w", refusal)
+	}
+	failed := map[int]openflow.Error{}
+	for index, refusal := range refusals {
+		failed[index-1] = refusal
+	}
+	return failed, true, nil
+}
