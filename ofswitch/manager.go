@@ -30,7 +30,7 @@ type Options struct {
 	Hold func(openflow.Flow) bool
 	// Follow is told what a switch holds: with reset, all its flows, when it has
 	// connected; after that, each change that it has confirmed or was found to have.
-	// It runs on the switch's own goroutine, before Status shows the change.
+	// It runs on the switch's own goroutine, before Status.Confirmed shows the change.
 	Follow func(sw string, reset bool, changes []Change)
 	// Standby makes the Manager accept switches, and leave them alone until Lead is called.
 	Standby bool
@@ -211,7 +211,7 @@ func (m *Manager) conn(name string) (*conn, error) {
 
 // Send puts a frame on a port, if the switch is connected and keeping up.
 func (m *Manager) Send(name string, port uint32, frame []byte) {
-	if c, err := m.conn(name); err == nil {
+	if c, err := m.conn(name); err == nil && m.leading() {
 		offer(c.frames, openflow.PacketOut(port, frame))
 	}
 }
@@ -290,6 +290,9 @@ func (m *Manager) serve(ctx context.Context, c *conn) {
 			c.refuse(err)
 		}
 		return
+	}
+	if crowded, ok := c.sock.(interface{ Admitted() }); ok { // a listener that evicts strangers
+		crowded.Admitted()
 	}
 	s.log.Info("switch connected")
 	var wg sync.WaitGroup

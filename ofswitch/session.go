@@ -182,7 +182,6 @@ func (s *session) survey(ctx context.Context) error {
 	if spared > 0 {
 		s.held = wishes{}
 	}
-	s.follow(true, changes)
 	s.m.update(func() {
 		s.surveyed, s.sw.Connected, s.sw.Ports, s.sw.Spared = true, true, map[uint32]openflow.Port{}, spared
 		for _, p := range ports {
@@ -195,5 +194,6 @@ func (s *session) survey(ctx context.Context) error {
 		maps.Copy(dirty, s.m.desired.flows[s.sw.Name])
 		s.backlog, s.dirty = nil, dirty
 	})
+	s.follow(true, changes)
 	return nil
 }

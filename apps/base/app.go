@@ -3,6 +3,7 @@ package base
 import (
 	"crypto/ed25519"
 	"errors"
+	"iter"
 	"maps"
 	"net/netip"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"github.com/gaissmai/bart"
 
 	"spoofgate/bgp"
+	"spoofgate/internal/aggregate"
 	"spoofgate/internal/pipeline"
 	"spoofgate/internal/timeouts"
 	"spoofgate/internal/topology"
@@ -66,8 +68,17 @@ type App struct {
 
 	dirty    prefixSet // routes to look at again
 	allDirty bool
+	// backlog holds the routes that a change to all of them has yet to reach.
+	backlog []netip.Prefix
+	steps   uint64
+	stepped time.Time
+	// shed is set while other ASes' sources are not checked, to save flows.
+	shed bool
+	recovery
 
 	sources  bart.Table[*source]
+	derived  bart.Table[struct{}] // the sources with that flag
+	treated  aggregate.Table[treatment]
 	locals   map[netip.Prefix]*topology.Port
 	classes  pipeline.Classes
 	timeouts timeouts.Queue
@@ -99,6 +110,20 @@ func (a *App) SetIPID(err error) {
 	a.ipidError = err
 }
 
+// Shed, while on, empties the filtering table of other ASes' prefixes, so that it
+// takes few flows. Their sources then pass wherever the table would be asked.
+func (a *App) Shed(on bool) {
+	if on != a.shed {
+		a.shed, a.allDirty = on, true
+		for _, all := range defaultRoutes {
+			a.dirty[all] = struct{}{}
+		}
+	}
+}
+
+// chained reports whether we take part in a prefix's source chain.
+func (a *App) chained(p netip.Prefix) bool { return !a.VictimOnly && !a.shed || a.as.Owns(p) }
+
 func (a *App) writable(c bgp.Carrier) bool { return c != bgp.IPID || a.ipidError == nil }
 
 var defaultRoutes = map[bool]netip.Prefix{false: netip.MustParsePrefix("0.0.0.0/0"), true: netip.MustParsePrefix("::/0")}
@@ -123,14 +148,19 @@ func (a *App) whyLegacy(c bgp.Carrier) error {
 
 var carriers = []bgp.Carrier{bgp.DSCP, bgp.IPID, bgp.FlowLabel}
 
+// backlogPerStep keeps a step short when every route of a full table changes.
+const backlogPerStep = 2000
+
 // Step takes in the changes made to the RIB, earlier method calls and the
 // passing of time. It puts the flows that follow into out, and returns the
 // announcements, which should wait until the switches have those flows.
 func (a *App) Step(now time.Time, changes []bgp.Change, out *ofswitch.Batch) []bgp.Announcement {
+	a.steps++
 	portsChanged := false
+	routes := make([]netip.Prefix, 0, len(changes))
 	for _, c := range changes {
 		portsChanged = a.count(now, c) || portsChanged
-		a.dirty[c.Prefix] = struct{}{}
+		routes = append(routes, c.Prefix)
 		a.gatesDirty = a.gatesDirty || a.invoked.OverlapsPrefix(c.Prefix)
 	}
 	for _, c := range carriers {
@@ -138,52 +168,74 @@ func (a *App) Step(now time.Time, changes []bgp.Change, out *ofswitch.Batch) []b
 		a.allDirty = a.allDirty || claim != a.claims[c]
 		a.claims[c] = claim
 	}
-	a.allDirty = a.keys.advance(now, a.Settings) || a.allDirty
-	if a.allDirty {
+	if a.keys.advance(now, a.Settings) || a.allDirty {
 		a.markAllDirty()
+		portsChanged = true
 	}
-	portsChanged = portsChanged || a.allDirty
 	a.expireOwn(now)
 	a.ageInvocations(now)
 
-	// Covering prefixes come first, since sources inherit from them.
-	routes := slices.SortedFunc(maps.Keys(a.dirty), netip.Prefix.Compare)
-	a.dirty, a.allDirty = prefixSet{}, false
+	routes = a.dueRoutes(routes)
 	riding := map[netip.Prefix][]bgp.Invocation{}
 	for _, route := range routes {
 		if list := a.readInvocations(now, route); list != nil {
 			riding[route] = list
 		}
 	}
+	a.refreshGates(now, out)
 	grace := a.longestSettle()
 	if a.noteAbsentees(grace) || portsChanged {
 		out.Put("base ports", a.portFlows()...)
 	}
 	announcements := make([]bgp.Announcement, 0, len(routes))
 	for _, route := range routes {
-		a.refreshSource(now, route, grace, out)
-		announcements = append(announcements, a.announcement(route, riding[route]))
+		announcements = append(announcements, a.announcement(route, a.refreshSource(now, route, grace, out), riding[route]))
 	}
 	a.ageSources(now, grace, out)
-	a.refreshGates(now, out)
+	if a.stepped = now; len(a.backlog) == 0 {
+		a.backlog, a.catchingUp = nil, a.paused
+	}
 	return announcements
 }
 
+// dueRoutes adds the other routes that this step looks at. Covering prefixes come
+// first, since sources inherit from them.
+func (a *App) dueRoutes(routes []netip.Prefix) []netip.Prefix {
+	taken := min(len(a.backlog), backlogPerStep)
+	routes = slices.AppendSeq(append(routes, a.backlog[:taken]...), maps.Keys(a.dirty))
+	a.backlog, a.dirty = a.backlog[taken:], prefixSet{}
+	if a.paused {
+		routes = slices.DeleteFunc(routes, func(p netip.Prefix) bool { return !a.as.Owns(p) && p.Bits() > 0 })
+	}
+	slices.SortFunc(routes, netip.Prefix.Compare)
+	return slices.Compact(routes)
+}
+
+// markAllDirty has the next step look at what is ours or invoked, and the steps
+// from then on at all other routes.
 func (a *App) markAllDirty() {
-	a.gatesDirty = true
-	for p := range a.rib.All() {
-		a.dirty[p] = struct{}{}
+	a.gatesDirty, a.allDirty, a.backlog = true, false, nil
+	for _, routes := range []iter.Seq[netip.Prefix]{slices.Values(a.as.Prefixes), maps.Keys(a.locals), maps.Keys(a.parts), maps.Keys(a.refusals)} {
+		for p := range routes {
+			a.dirty[p] = struct{}{}
+		}
 	}
-	for _, p := range a.as.Prefixes {
-		a.dirty[p] = struct{}{}
-	}
-	for p := range a.locals {
-		a.dirty[p] = struct{}{}
+	if !a.paused {
+		a.backlog = make([]netip.Prefix, 0, a.rib.Size())
+		for p := range a.rib.All() {
+			a.backlog = append(a.backlog, p)
+		}
 	}
 }
 
+// Busy reports whether a change to every route has yet to reach some of them.
+func (a *App) Busy() bool { return a.allDirty || len(a.backlog) > 0 }
+
 // Deadline is the time by which Step must run again, or zero.
 func (a *App) Deadline() time.Time {
+	if len(a.backlog)+len(a.dirty) > 0 {
+		return a.stepped
+	}
 	return earliest(earliest(a.keys.next, a.gatesDue), earliest(a.own.deadline(), a.timeouts.Next()))
 }
 
@@ -196,7 +248,7 @@ func (a *App) best(p netip.Prefix) *bgp.Path {
 }
 
 // link extends the source chain that came on path, or starts one.
-func (a *App) link(key Key, p netip.Prefix, path *bgp.Path, c bgp.Carrier) bgp.Link {
+func (a *App) link(key *linker, p netip.Prefix, path *bgp.Path, c bgp.Carrier) bgp.Link {
 	previous, found := bgp.Link{}, false
 	if path != nil {
 		previous, found = path.Attribute.Link(c)
@@ -204,24 +256,26 @@ func (a *App) link(key Key, p netip.Prefix, path *bgp.Path, c bgp.Carrier) bgp.L
 	if !found {
 		previous = bgp.Link{First: a.as.Number, Value: Seed(p, 0)}
 	}
-	return bgp.Link{Carrier: c, First: previous.First, Last: a.as.Number, Value: key.Extend(bgp.SourceChain, c, previous.Value)}
+	return bgp.Link{Carrier: c, First: previous.First, Last: a.as.Number, Value: key.extend(bgp.SourceChain, c, previous.Value)}
 }
 
-func (a *App) announcement(p netip.Prefix, riding []bgp.Invocation) bgp.Announcement {
+// announcement says what to announce of a route, given our links.
+func (a *App) announcement(p netip.Prefix, ours linked, riding []bgp.Invocation) bgp.Announcement {
+	urgent := len(riding) > 0 && !a.catchingUp
+	for _, part := range a.parts[p] {
+		urgent = urgent || part.changed == a.steps && (!a.catchingUp || a.as.Owns(p))
+	}
 	path := a.best(p)
 	if path == nil && !a.as.Owns(p) {
-		return bgp.Announcement{Prefix: p, Withdraw: true}
+		return bgp.Announcement{Prefix: p, Withdraw: true, Urgent: urgent}
 	}
 	var attr bgp.Attribute
 	if path != nil {
 		attr = path.Attribute.Successor()
 	}
-	attr.Invocations = riding
-	src, _ := a.sources.Get(p)
+	attr.Invocations, attr.Links = riding, make([]bgp.Link, 0, len(ours))
 	for _, c := range bgp.CarriersFor(p) {
-		if a.claims[c] {
-			link := a.link(a.keys.current, p, path, c)
-			link.Hold = src.hold
+		if link := ours[slot(c)]; link.Carrier != 0 {
 			attr.Links = append(attr.Links, link)
 		} else if path != nil {
 			if link, ok := path.Attribute.Link(c); ok { // it tunnels through us
@@ -229,5 +283,5 @@ func (a *App) announcement(p netip.Prefix, riding []bgp.Invocation) bgp.Announce
 			}
 		}
 	}
-	return bgp.Announcement{Prefix: p, Path: path, Attribute: attr.Encode()}
+	return bgp.Announcement{Prefix: p, Path: path, Attribute: attr.Encode(), Urgent: urgent}
 }

@@ -5,6 +5,7 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
+	"hash"
 	"net/netip"
 
 	"spoofgate/bgp"
@@ -33,7 +34,21 @@ func (k Key) epoch(scheduled, manual int64) Key {
 
 // Extend computes m_i = MAC(k_i, m_{i-1}).
 func (k Key) Extend(chain bgp.Chain, carrier bgp.Carrier, previous bgp.ChainValue) bgp.ChainValue {
-	return bgp.ChainValue(k.mac("link", append([]byte{byte(chain), byte(carrier)}, previous[:]...)))
+	return newLinker(k).extend(chain, carrier, previous)
+}
+
+// linker extends many chains under one key, without setting the key up each time.
+type linker struct {
+	mac     hash.Hash
+	scratch [sha256.Size]byte
+}
+
+func newLinker(k Key) *linker { return &linker{mac: hmac.New(sha256.New, k)} }
+
+func (l *linker) extend(chain bgp.Chain, carrier bgp.Carrier, previous bgp.ChainValue) bgp.ChainValue {
+	l.mac.Reset()
+	l.mac.Write(append(append(append(l.scratch[:0], "link"...), 0, byte(chain), byte(carrier)), previous[:]...))
+	return bgp.ChainValue(l.mac.Sum(l.scratch[:0]))
 }
 
 // Seed computes m_0 from the prefix. The victim chain adds the invocation's ID,

@@ -117,7 +117,7 @@ func (a *App) CouldHaveWritten(source, destination netip.Addr, mark uint32) (way
 			add(Authorship{bgp.SourceChain, c, true})
 		}
 		for _, key := range a.keys.past {
-			if route.IsValid() && Mark(a.link(key, route, a.best(route), c).Value, c) == mark {
+			if route.IsValid() && Mark(a.link(newLinker(key), route, a.best(route), c).Value, c) == mark {
 				add(Authorship{bgp.SourceChain, c, false})
 			}
 		}

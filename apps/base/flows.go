@@ -15,6 +15,9 @@ const owner = pipeline.Base
 // metadata places facts in the metadata field, for one carrier or, with 0, for all.
 func (f Facts) metadata(c bgp.Carrier) uint64 {
 	bits := pipeline.Facts.Put(uint64(f))
+	if f>>carrierFactsShift == 0 {
+		return bits
+	}
 	for _, each := range carriers {
 		if c == 0 || c == each {
 			bits |= pipeline.CarrierFacts[each-1].Put(uint64(f >> carrierFactsShift))
@@ -58,11 +61,12 @@ func markOut(c bgp.Carrier) of.Bits {
 	return of.Bits{Field: markIn(c).Field, Width: c.Bits()}
 }
 
-func sourceMarkBits(c bgp.Carrier) of.Bits {
+// markBits is where a register that is laid out like RegSourceMarks holds a carrier's mark.
+func markBits(register of.Field, c bgp.Carrier) of.Bits {
 	if c == bgp.DSCP {
-		return pipeline.SourceDSCP
+		return of.Bits{Field: register, Offset: pipeline.SourceDSCP.Offset, Width: c.Bits()}
 	}
-	return of.Bits{Field: pipeline.SourceWide.Field, Offset: pipeline.SourceWide.Offset, Width: c.Bits()}
+	return of.Bits{Field: register, Offset: pipeline.SourceWide.Offset, Width: c.Bits()}
 }
 
 // allRules lists each rule once. A rule's place, from 1, is its code in RegReason.
@@ -91,19 +95,23 @@ func (a *App) fixedFlows() []ofswitch.Flow {
 		owner.Flow(pipeline.Traits, 2, with(of.Any, bgp.IPID).Has(pipeline.Stamp, portprog.Stamp), goTo(pipeline.PortFacts)),
 		owner.Flow(pipeline.Traits, 1, with(of.Any, bgp.IPID), noMark(Unreadable)),
 		owner.Flow(pipeline.Traits, 0, of.Any, goTo(pipeline.PortFacts)),
-		owner.Flow(pipeline.Exception, 0, of.Any, goTo(pipeline.Source)),
-		owner.Flow(pipeline.Source, 0, of.Any, of.Instructions{WriteMask: pipeline.WriteSource.Mask(), Goto: pipeline.VictimMark}),
-		owner.Flow(pipeline.SourceOnPort, 0, of.Any, goTo(pipeline.VictimMark)),
+		owner.Flow(pipeline.Exception, 0, of.Any, goTo(pipeline.Near)),
+		owner.Flow(pipeline.Near, 0, of.Any, goTo(pipeline.VictimMark)),
 		// Where the mark decides nothing it is not looked at, which spares the datapath cache.
-		owner.Flow(pipeline.VictimMark, 201, holds(FromHost), goTo(pipeline.Judge)),
-		owner.Flow(pipeline.VictimMark, 201, holds(Fragment), goTo(pipeline.Judge)),
-		owner.Flow(pipeline.VictimMark, 200, of.Any.Has(pipeline.Chain, uint64(bgp.SourceChain)), goTo(pipeline.SourceMark)),
-		owner.Flow(pipeline.VictimMark, 0, of.Any, goTo(pipeline.Judge)),
+		owner.Flow(pipeline.VictimMark, 200, holds(FromHost), goTo(pipeline.Shortcut)),
+		owner.Flow(pipeline.VictimMark, 200, holds(Fragment), goTo(pipeline.Shortcut)),
+		owner.Flow(pipeline.VictimMark, 0, of.Any, goTo(pipeline.Shortcut)),
+		owner.Flow(pipeline.Shortcut, 0, of.Any, goTo(pipeline.Source)),
+		owner.Flow(pipeline.Source, 0, of.Any, of.Instructions{WriteMask: pipeline.WriteSource.Mask(), Goto: pipeline.Judge}),
+		owner.Flow(pipeline.SourceOnPort, 0, of.Any, goTo(pipeline.SourceSlot)),
+		owner.Flow(pipeline.SourceSlot, 200, holds(FromHost), goTo(pipeline.Judge)),
+		owner.Flow(pipeline.SourceSlot, 200, holds(Fragment), goTo(pipeline.Judge)),
+		owner.Flow(pipeline.SourceSlot, 200, of.Any.Has(pipeline.Chain, uint64(bgp.VictimChain)), goTo(pipeline.Judge)),
 		owner.Flow(pipeline.SourceMark, 0, of.Any, goTo(pipeline.Judge)),
 		owner.Flow(pipeline.Fragments, 0, of.Any, goTo(pipeline.Verdict)),
 	}
 	for _, e := range a.Exceptions {
-		from, do := of.Any.From(e.Source), note(Excepted.metadata(0), pipeline.Source)
+		from, do := of.Any.From(e.Source), note(Excepted.metadata(0), pipeline.Near)
 		if len(e.Ports) == 0 {
 			flows = append(flows, owner.Flow(pipeline.Exception, 1, from, do))
 		}
@@ -113,12 +121,30 @@ func (a *App) fixedFlows() []ofswitch.Flow {
 	}
 	for _, c := range carriers {
 		victim := of.Bits{Field: pipeline.RegVictimMark, Width: c.Bits()}
-		for flag, from := range map[of.Bits]of.Bits{pipeline.WriteVictim: victim, pipeline.WriteSource: sourceMarkBits(c)} {
+		for flag, from := range map[of.Bits]of.Bits{pipeline.WriteVictim: victim, pipeline.WriteSource: markBits(pipeline.RegSourceMarks, c)} {
 			flows = append(flows, owner.Flow(pipeline.WriteMark, 1, with(of.Any, c).Has(flag, 1),
 				of.Instructions{Actions: of.Move(from, markOut(c)), Goto: pipeline.Route}))
 		}
 	}
-	return slices.Concat(flows, judgeFlows(), a.verdictFlows())
+	return slices.Concat(flows, a.shortcutFlows(), slotFlows(), judgeFlows(), a.verdictFlows())
+}
+
+// shortcutFlows pick out the packets that the victim chain decides by rules which
+// ask of the source only whether it is our own, where it is not.
+func (a *App) shortcutFlows() (flows []ofswitch.Flow) {
+	for _, p := range a.as.LocalPrefixes() {
+		if port := a.locals[p]; a.as.Owns(p) || !port.External {
+			flows = append(flows, owner.Flow(pipeline.Near, 1, of.Any.From(p), note(pipeline.MaybeOwn.Mask(), pipeline.VictimMark)))
+		}
+	}
+	foreign := of.Any.Has(pipeline.Chain, uint64(bgp.VictimChain)).Has(pipeline.MaybeOwn, 0)
+	for _, c := range carriers {
+		for _, fact := range []Facts{FromHost, Excepted, Fragment, Unreadable, MarkAccepted, NeighborDeploys} {
+			m := foreign.Has(pipeline.Carrier, uint64(c)).Masked(of.Metadata, fact.metadata(c), fact.metadata(c))
+			flows = append(flows, owner.Flow(pipeline.Shortcut, 1, m, goTo(pipeline.Judge)))
+		}
+	}
+	return flows
 }
 
 // judgeFlows compiles the rules, one flow for each rule and carrier.

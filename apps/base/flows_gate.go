@@ -71,13 +71,13 @@ func (a *App) gateFlows(now time.Time, p netip.Prefix, g gate) []ofswitch.Flow {
 func victimMarkFlows(inside of.Match, c bgp.Carrier, accepted []uint32) (flows []ofswitch.Flow) {
 	field, width := markIn(c), c.Bits()
 	for _, mark := range accepted {
-		flows = append(flows, owner.Flow(pipeline.VictimMark, 100-width, inside.Has(field, uint64(mark)), note(MarkAccepted.metadata(0), pipeline.Judge)))
+		flows = append(flows, owner.Flow(pipeline.VictimMark, 100-width, inside.Has(field, uint64(mark)), note(MarkAccepted.metadata(0), pipeline.Shortcut)))
 		for depth := 1; depth < width && c != bgp.DSCP; depth++ {
 			rest := width - depth
 			wrong := mark>>rest ^ 1
 			if !slices.ContainsFunc(accepted, func(m uint32) bool { return m>>rest == wrong }) {
 				top := of.Bits{Field: field.Field, Offset: field.Offset + rest, Width: depth}
-				flows = append(flows, owner.Flow(pipeline.VictimMark, 100-depth, inside.Has(top, uint64(wrong)), goTo(pipeline.Judge)))
+				flows = append(flows, owner.Flow(pipeline.VictimMark, 100-depth, inside.Has(top, uint64(wrong)), goTo(pipeline.Shortcut)))
 			}
 		}
 	}

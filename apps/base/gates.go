@@ -70,11 +70,11 @@ func (a *App) wantedGates(now time.Time) *bart.Table[gate] {
 		for _, p := range parts {
 			// A part whose route is gone drains only where it stands in nobody's way.
 			longest := a.longestRoute(p.terms.Prefix)
-			if longest.Bits() > route.Bits() || longest != route && len(a.parts[longest]) > 0 {
+			if longest.Bits() > route.Bits() || longest != route && len(a.parts[longest]) > 0 || a.paused && p.stored.Shadowed {
 				continue
 			}
 			if rival, taken := table.Get(p.terms.Prefix); !taken || p.outranks(rival.part) {
-				enforce := p.terms.Mode == bgp.Enforce && p.ended.IsZero() && !p.settled().After(now)
+				enforce := p.terms.Mode == bgp.Enforce && p.ended.IsZero() && p.hasSettled(now)
 				table.Insert(p.terms.Prefix, gate{p, p.next, enforce})
 			}
 		}
@@ -167,12 +167,16 @@ func (a *App) refreshGates(now time.Time, out *ofswitch.Batch) {
 		a.gatesDue = now
 	}
 	a.written.note(a.open)
+	a.noteParts(now)
 
 	out.PutMeters("gates", a.fragmentMeters()...)
 	installed := map[netip.Prefix][]ofswitch.Flow{}
 	var all []ofswitch.Flow
 	for p, g := range a.open.All() {
 		installed[p] = a.gateFlows(now, p, g)
+		for i := range installed[p] {
+			installed[p][i].Urgent = true
+		}
 		all = append(all, installed[p]...)
 		if g.part != nil && !slices.Equal(installed[p], a.installed[p]) {
 			g.part.generation = out.Generation

@@ -75,6 +75,11 @@ type part struct {
 	accepted lingerSet[uint32]
 	// generation is the batch that last changed the part's gates.
 	generation uint64
+	// waiting is set if the settle time must start again once the routes are whole.
+	waiting bool
+	stored  storedPart
+	// changed is the step that last altered what is stored.
+	changed uint64
 }
 
 type remembered struct {
@@ -169,7 +174,9 @@ func (a *App) remember(key partKey, inv bgp.Invocation) (bgp.Invocation, string)
 	if inv.Expiry().After(known.until) {
 		known.until = inv.Expiry()
 	}
-	a.memory[key] = remembered{inv, known.until}
+	if a.memory[key] = (remembered{inv, known.until}); inv.Terms != known.newest.Terms {
+		a.unsave(key.record(heardRecord), func() any { return storeHeard(key, a.memory[key]) })
+	}
 	return inv, ""
 }
 
@@ -183,6 +190,9 @@ func (a *App) readInvocations(now time.Time, route netip.Prefix) (passOn []bgp.I
 		offered = a.own.riding(route)
 	} else if best := a.rib.Best(route); best != nil {
 		offered, origin = best.Attribute.Invocations, best.Origin()
+	}
+	if len(offered) == 0 && a.parts[route] == nil && a.refusals[route] == nil {
+		return nil
 	}
 	var refusals []Refusal
 	var live []*part
@@ -257,6 +267,7 @@ func (a *App) makeRoom(key partKey) bool {
 func (a *App) evict(route netip.Prefix) bool {
 	at := slices.IndexFunc(a.parts[route], func(p *part) bool { return !p.ended.IsZero() })
 	if at >= 0 {
+		a.unsave(a.parts[route][at].record(partRecord), nil)
 		a.parts[route] = slices.Delete(a.parts[route], at, at+1)
 		a.partCount--
 	}
@@ -269,15 +280,10 @@ func (a *App) apply(now time.Time, key partKey, inv *bgp.Invocation) *part {
 	p := a.find(key)
 	if p == nil {
 		p = &part{partKey: key, ended: now}
-		a.parts[key.route] = append(a.parts[key.route], p)
-		a.invoked.Insert(key.route, struct{}{})
-		a.partCount++
+		a.addPart(p)
 	}
 	if !p.ended.IsZero() {
-		if a.active[key.origin] == nil {
-			a.active[key.origin] = map[uint64]int{}
-		}
-		a.active[key.origin][key.id]++
+		a.activate(p)
 	}
 	if old := p.terms; !p.ended.IsZero() || old.Chain != inv.Chain || old.Carrier != inv.Carrier || old.Prefix != inv.Prefix {
 		p.since, p.ended, p.next, p.accepted, a.marksChanged = now, time.Time{}, 0, nil, now
@@ -297,6 +303,19 @@ func (a *App) apply(now time.Time, key partKey, inv *bgp.Invocation) *part {
 		p.accepted = p.accepted.update(now, expected, inv.Settle)
 	}
 	return p
+}
+
+func (a *App) addPart(p *part) {
+	a.parts[p.route] = append(a.parts[p.route], p)
+	a.invoked.Insert(p.route, struct{}{})
+	a.partCount++
+}
+
+func (a *App) activate(p *part) {
+	if a.active[p.origin] == nil {
+		a.active[p.origin] = map[uint64]int{}
+	}
+	a.active[p.origin][p.id]++
 }
 
 func (a *App) end(p *part, now time.Time) {
@@ -349,6 +368,7 @@ func (a *App) ageInvocations(now time.Time) {
 			if a.memoryUsed[key.origin]--; a.memoryUsed[key.origin] == 0 {
 				delete(a.memoryUsed, key.origin)
 			}
+			a.unsave(key.record(heardRecord), nil)
 			a.retry = true
 			return true
 		})
@@ -372,6 +392,7 @@ func (a *App) age(now time.Time, p *part) bool {
 	if p.ended.IsZero() || p.deadline(now).After(now) {
 		return false
 	}
+	a.unsave(p.record(partRecord), nil)
 	a.partCount--
 	a.retry = true
 	return true
@@ -390,6 +411,8 @@ func (p *part) deadline(now time.Time) time.Time {
 }
 
 func (p *part) settled() time.Time { return p.since.Add(p.terms.Settle) }
+
+func (p *part) hasSettled(now time.Time) bool { return !p.waiting && !p.settled().After(now) }
 
 func (a *App) longestSettle() (longest time.Duration) {
 	for _, parts := range a.parts {

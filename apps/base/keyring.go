@@ -12,7 +12,8 @@ const keptKeys = 16
 // rotation on request.
 type keyring struct {
 	current           Key
-	past              []Key // newest first
+	linker            *linker // for current
+	past              []Key   // newest first
 	scheduled, manual int64
 	since, next       time.Time
 	stale             bool
@@ -36,6 +37,7 @@ func (k *keyring) advance(now time.Time, s Settings) bool {
 		k.rotations++
 	}
 	k.current, k.scheduled, k.since, k.stale = s.Key.epoch(period, k.manual), period, now, false
+	k.linker = newLinker(k.current)
 	return true
 }
 
@@ -45,5 +47,6 @@ func (a *App) RotateKey(now time.Time) error {
 		return err
 	}
 	a.keys.manual, a.keys.stale = max(a.keys.manual+1, now.UnixNano()), true
+	a.unsaveCounters()
 	return nil
 }

@@ -28,6 +28,9 @@ func (s lingerSet[T]) update(now time.Time, current []T, stay time.Duration) lin
 			next = append(next, lingering[T]{value: v})
 		}
 	}
+	if stay == 0 && s.deadline().IsZero() {
+		return next
+	}
 	limit := len(next) + max(maxLingering, len(s.current()))
 	for _, old := range s { // newest first
 		if old.until.IsZero() {

@@ -65,6 +65,7 @@ type Request struct {
 	Duration, Settle time.Duration
 }
 
+// ownInvocation is never modified.
 type ownInvocation struct {
 	terms bgp.Terms
 	// latest is the latest expiry that was ever announced. A revocation stays on
@@ -122,6 +123,7 @@ func (a *App) expireOwn(now time.Time) {
 		for route := range inv.signed {
 			a.dirty[route] = struct{}{}
 		}
+		a.unsave(inv.record(), nil)
 		return true
 	})
 }
@@ -129,7 +131,7 @@ func (a *App) expireOwn(now time.Time) {
 // spend takes one change from the allowance.
 func (a *App) spend(now time.Time) error {
 	spent := a.own.spent
-	if spent.Before(now) {
+	if spent.Before(now) || spent.After(now.Add(time.Minute)) { // the latter after a step of the clock
 		spent = now
 	}
 	spent = spent.Add(time.Minute / time.Duration(a.ChangesPerMinute))
@@ -140,8 +142,8 @@ func (a *App) spend(now time.Time) error {
 	return nil
 }
 
-// routesFor returns our routes that may attract traffic to p: all that overlap it.
-func (a *App) routesFor(p netip.Prefix) (routes []netip.Prefix, err error) {
+// ownRoutes returns our routes that may attract traffic to p: all that overlap it.
+func (a *App) ownRoutes(p netip.Prefix) (routes []netip.Prefix, err error) {
 	var cover netip.Prefix
 	var names []string
 	for _, own := range a.as.Prefixes {
@@ -159,9 +161,6 @@ func (a *App) routesFor(p netip.Prefix) (routes []netip.Prefix, err error) {
 		}
 		return nil, Refuse(ErrInvalid, "%s is not one of this AS's prefixes, or part of one (it has: %s)", p, cmp.Or(strings.Join(names, ", "), "none"))
 	}
-	if other, ok := a.rib.Longest(p); ok && other.Bits() > cover.Bits() {
-		return nil, Refuse(ErrInvalid, "%s is routed to AS %d by the more specific route %s; only that AS can invoke for it", p, a.rib.Best(other).Origin(), other)
-	}
 	return routes, nil
 }
 
@@ -171,9 +170,12 @@ func (a *App) Invoke(now time.Time, r Request) (id uint64, renewed bool, err err
 	if !r.Prefix.IsValid() || r.Prefix != r.Prefix.Masked() {
 		return 0, false, Refuse(ErrInvalid, "%s has host bits set; the network is %s", r.Prefix, r.Prefix.Masked())
 	}
-	routes, err := a.routesFor(r.Prefix)
+	routes, err := a.ownRoutes(r.Prefix)
 	if err != nil {
 		return 0, false, err
+	}
+	if other := a.longestRoute(r.Prefix); !a.as.Owns(other) {
+		return 0, false, Refuse(ErrInvalid, "%s is routed to AS %d by the more specific route %s; only that AS can invoke for it", r.Prefix, a.rib.Best(other).Origin(), other)
 	}
 	a.expireOwn(now)
 	inv := &ownInvocation{terms: bgp.Terms{
@@ -225,6 +227,8 @@ func (a *App) checkTerms(t bgp.Terms, duration time.Duration) error {
 		return Refuse(ErrInvalid, "the duration %s is longer than %s; invoke again to renew", duration, MaxDuration)
 	case t.FragmentRate > MaxFragmentRate:
 		return Refuse(ErrInvalid, "the fragment rate %d is above %d", t.FragmentRate, MaxFragmentRate)
+	case t.Chain == bgp.SourceChain && a.VictimOnly:
+		return Refuse(ErrConflict, "the source chain is turned off (base.source_chain); use the victim chain")
 	case !a.writable(t.Carrier):
 		return Refuse(ErrConflict, "the ipid carrier is not available: %v. Carrier dscp works without it, but has only 6 bits and replaces the traffic class", a.ipidError)
 	}
@@ -243,13 +247,20 @@ func (a *App) checkRoom(routes []netip.Prefix) error {
 	return nil
 }
 
-// publish gives the terms a new sequence number and signs them for each route.
+// publish replaces an invocation by one with these terms and a new sequence number.
 func (a *App) publish(now time.Time, inv *ownInvocation, t bgp.Terms, routes []netip.Prefix) {
 	// Following the clock keeps the numbers growing across a restart.
 	a.own.sequence = max(a.own.sequence+1, uint64(now.UnixMilli()))
 	t.Sequence = a.own.sequence
-	inv.terms, inv.latest, inv.signed = t, max(inv.latest, t.Expires), map[netip.Prefix]bgp.Invocation{}
-	signer := a.Key.Signer()
+	a.own.list = slices.DeleteFunc(a.own.list, func(o *ownInvocation) bool { return o == inv })
+	inv = a.sign(t, max(inv.latest, t.Expires), routes)
+	a.unsave(inv.record(), func() any { return storedOwn{t, inv.latest} })
+	a.unsaveCounters()
+}
+
+// sign adds an invocation to our list, signed for each route.
+func (a *App) sign(t bgp.Terms, latest int64, routes []netip.Prefix) *ownInvocation {
+	inv, signer := &ownInvocation{t, latest, map[netip.Prefix]bgp.Invocation{}}, a.Key.Signer()
 	for _, route := range routes {
 		riding := t
 		if route.Bits() > t.Prefix.Bits() {
@@ -257,7 +268,8 @@ func (a *App) publish(now time.Time, inv *ownInvocation, t bgp.Terms, routes []n
 		}
 		inv.signed[route], a.dirty[route] = riding.Sign(signer, route), struct{}{}
 	}
-	a.own.list = append(slices.DeleteFunc(a.own.list, func(o *ownInvocation) bool { return o == inv }), inv)
+	a.own.list = append(a.own.list, inv)
+	return inv
 }
 
 // amend changes the mode of one of our invocations.

@@ -30,8 +30,10 @@ type source struct {
 	// derived is set if the prefix has no route of its own, so that the entry
 	// follows the one that covers it.
 	derived bool
-	class   pipeline.Class
-	due     time.Time
+	// overflows is set if it has flows in the SourceMark table.
+	overflows bool
+	class     pipeline.Class
+	due       time.Time
 }
 
 // slot places the at most two carriers of one IP version.
@@ -76,19 +78,30 @@ func (a *App) parent(p netip.Prefix) *source {
 			return s
 		}
 	}
-	return &source{}
+	return &nowhere
 }
 
-// announcers returns the permits that more specific sources inherit: whoever
+// nowhere stands in for the entry of addresses that have none. It is never modified.
+var nowhere source
+
+// announcers appends the permits that more specific sources inherit: whoever
 // announces a prefix announces every source in it.
-func announcers(permits []permit) []permit {
-	return slices.DeleteFunc(slices.Clone(permits), func(p permit) bool { return p.facts != Announced })
+func (s *source) announcers(permits []permit) []permit {
+	for _, m := range s.permits {
+		if m.value.facts == Announced && m.until.IsZero() {
+			permits = append(permits, m.value)
+		}
+	}
+	return permits
 }
 
 // heard returns the permits that BGP paths give, and the longest time for which
 // one of their senders says that it lags.
 func (a *App) heard(p netip.Prefix, paths []*bgp.Path) (permits []permit, lag time.Duration) {
-	permits = append(permits, permit{facts: Routed})
+	chained := a.chained(p)
+	if permits = append(make([]permit, 0, 8), permit{facts: Routed}); !chained {
+		permits = append(permits, permit{facts: Unmarked})
+	}
 	for i, path := range paths {
 		port := path.Neighbor.Port.ID
 		if path.Neighbor.Relationship != topology.Provider {
@@ -96,13 +109,13 @@ func (a *App) heard(p netip.Prefix, paths []*bgp.Path) (permits []permit, lag ti
 		}
 		for _, c := range bgp.CarriersFor(p) {
 			link, marked := path.Attribute.Link(c)
-			if marked {
+			if chained && marked {
 				accept := permit{MarkAccepted, 0, c, Mark(link.Value, c)}
 				if a.OneMark {
 					accept.port = port
 				}
 				permits, lag = append(permits, accept), max(lag, min(link.Hold, MaxSettle))
-			} else {
+			} else if chained {
 				permits = append(permits, permit{Unmarked, port, c, 0})
 			}
 			// The best route speaks for all ports. Another speaks for its own, where the
@@ -125,21 +138,31 @@ type view struct {
 	permits      []permit
 	next         [2]uint32
 	lag          time.Duration
+	links        linked
 }
+
+// linked holds our links of a source chain, by slot. Those that we do not make are zero.
+type linked [2]bgp.Link
 
 func (a *App) survey(p netip.Prefix, parent *source) (v view) {
 	switch paths := a.rib.Paths(p); {
 	case a.as.Owns(p):
 		v.own, v.permits = true, []permit{{facts: Routed}}
+	case a.shed && (len(paths) > 0 || p.Bits() == 0):
+		v.permits = []permit{{facts: Routed | Announced | Unmarked | LegacyOrigin}}
 	case len(paths) > 0:
 		v.permits, v.lag = a.heard(p, paths)
-		v.permits = append(v.permits, announcers(parent.permits.current())...)
+		v.permits = parent.announcers(v.permits)
 	default:
-		v = view{parent.own, true, parent.permits.current(), [2]uint32{parent.next[0].target(), parent.next[1].target()}, 0}
+		v = view{own: parent.own, derived: true, permits: parent.permits.current(), next: [2]uint32{parent.next[0].target(), parent.next[1].target()}}
 	}
-	for _, c := range bgp.CarriersFor(p) {
-		if a.claims[c] && !v.derived {
-			v.next[slot(c)] = Mark(a.link(a.keys.current, p, a.best(p), c).Value, c)
+	if !v.derived && a.chained(p) {
+		best := a.best(p)
+		for _, c := range bgp.CarriersFor(p) {
+			if a.claims[c] {
+				v.links[slot(c)] = a.link(a.keys.linker, p, best, c)
+				v.next[slot(c)] = Mark(v.links[slot(c)].Value, c)
+			}
 		}
 	}
 	if port, ok := a.locals[p]; ok && !a.as.Owns(p) {
@@ -154,26 +177,45 @@ func (a *App) survey(p netip.Prefix, parent *source) (v view) {
 	return v
 }
 
-// refreshSource brings one entry up to date, and those that inherit from it.
-// grace is the longest settle time among the invocations; without any, changes
-// take effect at once.
-func (a *App) refreshSource(now time.Time, p netip.Prefix, grace time.Duration, out *ofswitch.Batch) {
-	changed, announcersChanged := a.refreshEntry(now, p, grace, out)
-	if !changed {
-		return
-	}
+// refreshSource brings one entry up to date, and those that inherit from it, and
+// returns the links to announce. grace is the longest settle time among the
+// invocations; without any, changes take effect at once.
+func (a *App) refreshSource(now time.Time, p netip.Prefix, grace time.Duration, out *ofswitch.Batch) linked {
+	r := a.refreshEntry(now, p, grace, out)
 	var heirs []netip.Prefix
-	for child, s := range a.sources.Subnets(p) {
-		if child != p && (announcersChanged || s.derived) {
+	switch {
+	case r.announcersChanged:
+		for child := range a.sources.Subnets(p) {
+			heirs = append(heirs, child)
+		}
+	case r.changed && a.derived.OverlapsPrefix(p):
+		for child := range a.derived.Subnets(p) {
 			heirs = append(heirs, child)
 		}
 	}
 	for _, child := range heirs {
-		a.refreshEntry(now, child, grace, out)
+		if child != p {
+			a.announceLater(child, a.refreshEntry(now, child, grace, out))
+		}
+	}
+	return r.links
+}
+
+// refreshed says what a look at an entry has found.
+type refreshed struct {
+	links                                   linked
+	changed, announcersChanged, markChanged bool
+}
+
+// announceLater is for an entry that was refreshed out of turn. If that gave it a
+// new mark, its announcement must not wait for the backlog.
+func (a *App) announceLater(p netip.Prefix, r refreshed) {
+	if r.markChanged && len(a.backlog) > 0 {
+		a.dirty[p] = struct{}{}
 	}
 }
 
-func (a *App) refreshEntry(now time.Time, p netip.Prefix, grace time.Duration, out *ofswitch.Batch) (changed, announcersChanged bool) {
+func (a *App) refreshEntry(now time.Time, p netip.Prefix, grace time.Duration, out *ofswitch.Batch) (r refreshed) {
 	parent := a.parent(p)
 	v := a.survey(p, parent)
 	_, isLocal := a.locals[p]
@@ -181,45 +223,58 @@ func (a *App) refreshEntry(now time.Time, p netip.Prefix, grace time.Duration, o
 	old, existed := a.sources.Get(p)
 	if !existed {
 		if gone {
-			return false, false
+			return r
 		}
 		// Until now these addresses went by the covering entry.
 		old = &source{own: parent.own, permits: parent.permits, next: parent.next}
 	}
-	s := &source{own: v.own, derived: v.derived, hold: old.hold, class: old.class}
+	s := &source{own: v.own, derived: v.derived, hold: old.hold, class: old.class, overflows: old.overflows}
 	if gone {
 		s.own = old.own
 	}
 	// The sender goes on with its old mark for one settle time, and that mark is
 	// accepted for one more.
-	s.permits = old.permits.update(now, v.permits, 2*max(grace, v.lag))
+	stay, delay := 2*max(grace, v.lag), grace
+	if a.catchingUp { // the switches have never had the entries that these replace
+		stay, delay = 0, 0
+	}
+	s.permits = old.permits.update(now, v.permits, stay)
 	s.due = s.permits.deadline()
 	for i, mark := range v.next {
 		if mark != old.next[i].target() {
-			s.hold, changed = grace, true
+			s.hold, r.markChanged = delay, true
 		}
-		s.next[i] = old.next[i].update(now, mark, grace)
+		s.next[i] = old.next[i].update(now, mark, delay)
 		s.due = earliest(s.due, s.next[i].deadline())
+		r.links[i] = v.links[i]
+		r.links[i].Hold = s.hold
 	}
-	before, after := old.permits.current(), s.permits.current()
-	changed = changed || s.own != old.own || !slices.Equal(before, after)
+	r.changed = r.markChanged || s.own != old.own || !slices.Equal(old.permits, s.permits)
+	r.announcersChanged = !slices.Equal(old.announcers(nil), s.announcers(nil))
 
+	if old.derived {
+		a.derived.Delete(p)
+	}
 	if gone && s.due.IsZero() {
 		a.sources.Delete(p)
 		a.removeSourceFlows(p, s, out)
-		changed = true
+		r.changed = true
 	} else {
-		a.sources.Insert(p, s)
+		if a.sources.Insert(p, s); s.derived {
+			a.derived.Insert(p, struct{}{})
+		}
 		a.putSourceFlows(p, s, out)
 	}
 	if !s.due.IsZero() && !s.due.Equal(old.due) {
 		a.timeouts.Add(s.due, p)
 	}
-	return changed, !slices.Equal(announcers(before), announcers(after))
+	return r
 }
 
 func (a *App) ageSources(now time.Time, grace time.Duration, out *ofswitch.Batch) {
 	for _, p := range a.timeouts.Due(now) {
-		a.refreshSource(now, p, grace, out)
+		if a.refreshSource(now, p, grace, out); len(a.backlog) > 0 {
+			a.dirty[p] = struct{}{} // as in announceLater
+		}
 	}
 }

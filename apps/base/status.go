@@ -60,7 +60,7 @@ func (a *App) describe(now time.Time, p *part) Invocation {
 		inv.Phase = Shadowed
 	case g.enforce:
 		inv.Phase = Enforcing
-	case p.terms.Mode == bgp.Monitor && !inv.Settled.After(now):
+	case p.terms.Mode == bgp.Monitor && !inv.Settled.After(now) && !p.waiting:
 		inv.Phase = Monitoring
 	default:
 		inv.Phase = Settling

@@ -100,6 +100,7 @@ func (a *App) learn(now time.Time, port *topology.Port, addr netip.Addr, mac of.
 	for _, m := range matches {
 		flows = append(flows, owner.FlowOn(port.Switch, pipeline.Adjacency, 2, m,
 			of.Instructions{Actions: of.Set(of.EthDst, mac.Uint64()), Goto: pipeline.Egress}))
+		flows[len(flows)-1].Urgent = true
 	}
 	out.Put("adjacency "+addr.String(), flows...)
 }

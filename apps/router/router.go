@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"spoofgate/bgp"
+	"spoofgate/internal/aggregate"
 	of "spoofgate/internal/openflow"
 	"spoofgate/internal/pipeline"
 	"spoofgate/internal/topology"
@@ -43,6 +44,9 @@ type App struct {
 	down      map[topology.Socket]bool
 	adjacent  map[netip.Addr]*adjacency
 	hostCount map[*topology.Port]int
+	routes    aggregate.Table[hop]
+	// overridden holds BGP's next hop, if any, for the prefixes that have a local route.
+	overridden map[netip.Prefix]hop
 }
 
 // New returns a router and puts its fixed flows into out. hostMAC is the address
@@ -50,7 +54,7 @@ type App struct {
 func New(as *topology.AS, hostMAC of.MAC, bgpPort uint16, out *ofswitch.Batch) *App {
 	a := &App{
 		as: as, hostMAC: hostMAC, bgpPort: bgpPort, hops: map[netip.Addr]hop{},
-		adjacent: map[netip.Addr]*adjacency{}, hostCount: map[*topology.Port]int{},
+		adjacent: map[netip.Addr]*adjacency{}, hostCount: map[*topology.Port]int{}, overridden: map[netip.Prefix]hop{},
 	}
 	nextHop := func(addr netip.Addr, port *topology.Port) {
 		if _, ok := a.hops[addr]; !ok {
@@ -73,27 +77,55 @@ func New(as *topology.AS, hostMAC of.MAC, bgpPort uint16, out *ofswitch.Batch) *
 	return a
 }
 
-// Kinds of route. Of two routes to one prefix, the later kind wins.
-const (
-	kindBGP = iota
-	kindOwn
-	kindStatic
-	kindAttached
-	kinds
-)
-
-func routeFlow(p netip.Prefix, kind int, do of.Instructions) ofswitch.Flow {
-	return owner.Flow(pipeline.Route, 1+p.Bits()*kinds+kind, of.Any.To(p), do)
-}
+// nowhere is the hop of our own prefixes, whose packets end here.
+const nowhere hop = 1
 
 // SetBest installs the best BGP route to a prefix, or removes it if best is nil.
 func (a *App) SetBest(p netip.Prefix, best *bgp.Path, out *ofswitch.Batch) {
-	group := "route " + p.String()
-	if best == nil {
-		out.Put(group)
+	var h hop
+	if best != nil {
+		h = a.hops[best.Peer]
+	}
+	if _, overridden := a.overridden[p]; overridden {
+		a.overridden[p] = h
 		return
 	}
-	out.Put(group, routeFlow(p, kindBGP, a.hops[best.Peer].forward()))
+	a.route(p, h, out)
+}
+
+func (a *App) route(p netip.Prefix, h hop, out *ofswitch.Batch) {
+	a.routes.Set(p, h, func(p netip.Prefix, h hop) {
+		do := h.forward()
+		if h == nowhere {
+			do = discard(noRoute)
+		}
+		owner.Prefix(out, pipeline.Route, p.Bits(), of.Any.To(p), h == 0, do)
+	})
+}
+
+// putLocalRoutes lets our own prefixes win over BGP, and static routes over both.
+func (a *App) putLocalRoutes(out *ofswitch.Batch) {
+	local := map[netip.Prefix]hop{}
+	for _, p := range a.as.Prefixes {
+		local[p] = nowhere
+	}
+	for _, s := range a.as.Statics {
+		if !a.down[s.Port.Socket] {
+			local[s.Prefix] = a.hops[s.Via]
+		}
+	}
+	for p, heard := range a.overridden {
+		if local[p] == 0 {
+			delete(a.overridden, p)
+			a.route(p, heard, out)
+		}
+	}
+	for p, h := range local {
+		if _, overridden := a.overridden[p]; !overridden {
+			a.overridden[p] = a.routes.Get(p)
+		}
+		a.route(p, h, out)
+	}
 }
 
 // unroutable destinations are dropped even where there is a default route.
@@ -102,16 +134,11 @@ var unroutable = []string{"0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0
 func (a *App) putFixedRoutes(out *ofswitch.Batch) {
 	flows := []ofswitch.Flow{owner.Flow(pipeline.Route, 0, of.Any, discard(noRoute))}
 	for _, p := range unroutable {
-		flows = append(flows, owner.Flow(pipeline.Route, 1000, of.Any.To(netip.MustParsePrefix(p)), discard(noRoute)))
-	}
-	for _, p := range a.as.Prefixes {
-		flows = append(flows, routeFlow(p, kindOwn, discard(noRoute)))
+		flows = append(flows, owner.Flow(pipeline.Route, pipeline.Attached, of.Any.To(netip.MustParsePrefix(p)), discard(noRoute)))
 	}
 	for _, port := range a.as.Ports {
-		for _, own := range port.Addresses {
-			attached := routeFlow(own.Masked(), kindAttached, hopTo(port.ID, 0).forward())
-			attached.Priority += 1000 // above every route, so that none can take a link away
-			flows = append(flows, attached)
+		for _, own := range port.Addresses { // above every route, so that none can take a link away
+			flows = append(flows, owner.Flow(pipeline.Route, pipeline.Attached+1+own.Bits(), of.Any.To(own.Masked()), hopTo(port.ID, 0).forward()))
 		}
 	}
 	out.Put("fixed routes", flows...)
@@ -137,12 +164,6 @@ func (a *App) Local(p netip.Prefix) (port *topology.Port, found bool) {
 // paths between switches avoid them.
 func (a *App) SetDown(down map[topology.Socket]bool, out *ofswitch.Batch) {
 	a.down = down
-	var statics []ofswitch.Flow
-	for _, s := range a.as.Statics {
-		if !down[s.Port.Socket] {
-			statics = append(statics, routeFlow(s.Prefix, kindStatic, a.hops[s.Via].forward()))
-		}
-	}
-	out.Put("static routes", statics...)
+	a.putLocalRoutes(out)
 	out.Put("fabric", a.fabricFlows()...)
 }

@@ -128,8 +128,17 @@ func (t *Table) portFlows(now time.Time) (flows []ofswitch.Flow) {
 	return flows
 }
 
-func sourceFlow(source netip.Prefix, class pipeline.Class) ofswitch.Flow {
-	return owner.Flow(pipeline.SAVSource, 1+source.Bits(), of.Any.From(source), of.Instructions{Actions: class.Set(), Goto: pipeline.SAVOnPort})
+// classify gives a source its class, or with 0 leaves it to the covering entry.
+func (t *Table) classify(source netip.Prefix, class pipeline.Class, out *ofswitch.Batch) {
+	t.sources.Set(source, class, func(source netip.Prefix, class pipeline.Class) {
+		if !t.emptied {
+			putSource(source, class, class == 0, out)
+		}
+	})
+}
+
+func putSource(source netip.Prefix, class pipeline.Class, gone bool, out *ofswitch.Batch) {
+	owner.Prefix(out, pipeline.SAVSource, source.Bits(), of.Any.From(source), gone, of.Instructions{Actions: class.Set(), Goto: pipeline.SAVOnPort})
 }
 
 // flows returns the function that makes the flows of the row's class.

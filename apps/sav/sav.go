@@ -12,6 +12,7 @@ import (
 
 	"github.com/gaissmai/bart"
 
+	"spoofgate/internal/aggregate"
 	"spoofgate/internal/openflow"
 	"spoofgate/internal/pipeline"
 	"spoofgate/internal/timeouts"
@@ -103,6 +104,10 @@ type Table struct {
 	dirty   map[netip.Prefix]struct{}
 	due     timeouts.Queue
 	classes pipeline.Classes
+	sources aggregate.Table[pipeline.Class]
+	// shed is why the sources are to be kept from the switches, and emptied whether they are.
+	shed    error
+	emptied bool
 	// resume holds, by port, when validation starts again after a suspension.
 	resume  []time.Time
 	renewAt time.Time
@@ -209,6 +214,9 @@ func (t *Table) combine(source netip.Prefix) (verdicts []byte, listed bool) {
 
 // suspension returns why some app cannot validate a port, if so.
 func (t *Table) suspension(index int) error {
+	if t.shed != nil && slices.ContainsFunc(t.feeds, func(f *Feed) bool { _, validates := f.suspended[index]; return validates }) {
+		return t.shed
+	}
 	for _, f := range t.feeds {
 		if err := f.suspended[index]; err != nil {
 			return errors.New(f.name + ": " + err.Error())
@@ -217,10 +225,18 @@ func (t *Table) suspension(index int) error {
 	return nil
 }
 
+// Shed, given a reason, takes the apps' verdicts out of the switches to save flows.
+// Their ports then permit all that no override blocks. With nil it puts them back.
+func (t *Table) Shed(why error) { t.shed = why }
+
 // Step puts the flows that follow from the feeds' changes, and from the passing
 // of time, into out.
 func (t *Table) Step(now time.Time, out *ofswitch.Batch) {
 	t.stepPorts(now, out)
+	if shed := t.shed != nil; shed != t.emptied {
+		t.emptied = shed
+		t.sources.Each(func(source netip.Prefix, class pipeline.Class) { putSource(source, class, shed, out) })
+	}
 	for _, source := range slices.Collect(maps.Keys(t.dirty)) {
 		for inside := range t.entries.Subnets(source) {
 			t.dirty[inside] = struct{}{}
@@ -295,14 +311,14 @@ func (t *Table) refresh(now time.Time, source netip.Prefix, out *ofswitch.Batch)
 	if !listed && e.closing == nil {
 		t.entries.Delete(source)
 		t.classes.Move(old.class, 0, out, nil)
-		out.Put("sav " + source.String())
+		t.classify(source, 0, out)
 		return
 	}
 	e.row, e.class = row(verdicts), pipeline.ClassOf(append([]byte("sav"), verdicts...))
 	t.entries.Insert(source, e)
 	if e.class != old.class {
 		t.classes.Move(old.class, e.class, out, e.row.flows(t.Policies))
-		out.Put("sav "+source.String(), sourceFlow(source, e.class))
+		t.classify(source, e.class, out)
 	}
 }
 

@@ -95,6 +95,29 @@ func (t *Table[V]) add(k key) (i uint32) {
 // Size counts the entries of the aggregated table.
 func (t *Table[V]) Size() int { return t.shown }
 
+// Get returns the value that was set for exactly this prefix.
+func (t *Table[V]) Get(p netip.Prefix) (v V) {
+	k := keyOf(p)
+	for i := *t.root(p.Addr().Is6()); i != 0; {
+		n := t.at(i)
+		if n.key == k {
+			return n.own
+		}
+		if n.length >= k.length {
+			break
+		}
+		i = n.kids[k.bit(n.length)]
+	}
+	return v
+}
+
+func (t *Table[V]) root(is6 bool) *uint32 {
+	if is6 {
+		return &t.roots[1]
+	}
+	return &t.roots[0]
+}
+
 // Set gives a prefix a value, or none. It calls emit for each entry of the
 // aggregated table that changes, with the zero value for one that goes.
 func (t *Table[V]) Set(p netip.Prefix, v V, emit func(netip.Prefix, V)) {
@@ -133,11 +156,7 @@ func (t *Table[V]) Set(p netip.Prefix, v V, emit func(netip.Prefix, V)) {
 
 // reach appends the links that lead to the node for k, which it makes if need be.
 func (t *Table[V]) reach(path []*uint32, is6 bool, k key) []*uint32 {
-	link := &t.roots[0]
-	if is6 {
-		link = &t.roots[1]
-	}
-	for {
+	for link := t.root(is6); ; {
 		if *link == 0 {
 			*link = t.add(k)
 		}

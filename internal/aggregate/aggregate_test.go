@@ -54,7 +54,9 @@ func TestEveryAddressKeepsItsValueWhateverTheOrder(t *testing.T) {
 		for range 300 {
 			p, v := netip.PrefixFrom(address(rng.IntN(32)), start+rng.IntN(6)).Masked(), rng.IntN(3)
 			plain.set(p, v)
-			table.Set(p, v, got.set)
+			if table.Set(p, v, got.set); table.Get(p) != v {
+				t.Fatalf("seed %d: %s has %d, not %d", seed, p, table.Get(p), v)
+			}
 			for n := range 32 {
 				if a := address(n); got.lookup(a) != plain.lookup(a) {
 					t.Fatalf("seed %d: %s has %d in %v, and %d in %v", seed, a, got.lookup(a), got, plain.lookup(a), plain)

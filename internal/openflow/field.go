@@ -146,6 +146,9 @@ type Bits struct {
 // All returns every bit of the field.
 func (f Field) All() Bits { return Bits{f, 0, 8 * f.size()} }
 
+// Bit returns one bit of the run.
+func (b Bits) Bit(n int) Bits { return Bits{b.Field, b.Offset + n, 1} }
+
 // Mask has the run's bits set.
 func (b Bits) Mask() uint64 { return (1<<b.Width - 1) << b.Offset }
 

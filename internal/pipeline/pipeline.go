@@ -39,22 +39,30 @@ const (
 	PortFacts openflow.Table = 22
 	// Exception notes sources that the operator exempts.
 	Exception openflow.Table = 23
-	// Source is the longest-prefix match on the source address.
-	Source openflow.Table = 24
-	// SourceOnPort notes what the ingress port's neighbours said of the source.
-	SourceOnPort openflow.Table = 25
+	// Near notes sources that may be our own.
+	Near openflow.Table = 24
 	// VictimMark matches the victim chain's accepted marks.
-	VictimMark openflow.Table = 26
-	// SourceMark matches the source chain's accepted marks.
-	SourceMark openflow.Table = 27
+	VictimMark openflow.Table = 25
+	// Shortcut skips to Judge where the source's routes would decide nothing, so
+	// that one entry in the datapath's cache serves all sources.
+	Shortcut openflow.Table = 26
+	// Source is the longest-prefix match on the source address.
+	Source openflow.Table = 27
+	// SourceOnPort notes what the ingress port's neighbours said of the source.
+	SourceOnPort openflow.Table = 28
+	// SourceSlot is the first of Slots tables that compare the packet's mark with
+	// one of RegAccepted each.
+	SourceSlot openflow.Table = 29
+	// SourceMark matches the source chain's accepted marks that found no slot.
+	SourceMark openflow.Table = SourceSlot + Slots
 	// Judge holds the rules, which turn what was noted into a reason.
-	Judge openflow.Table = 28
+	Judge openflow.Table = 36
 	// Fragments limits the rate of fragments.
-	Fragments openflow.Table = 29
+	Fragments openflow.Table = 37
 	// Verdict counts by port and reason, and drops.
-	Verdict openflow.Table = 30
+	Verdict openflow.Table = 38
 	// WriteMark puts the next mark into the packet.
-	WriteMark openflow.Table = 31
+	WriteMark openflow.Table = 39
 
 	// Route is the longest-prefix match on the destination address.
 	Route openflow.Table = 50
@@ -91,6 +99,12 @@ const (
 	RegClassLow  = openflow.Reg6
 )
 
+// Slots is how many accepted marks, for each carrier, a source's own flow holds.
+const Slots = 4
+
+// RegAccepted holds those marks, laid out like RegSourceMarks.
+var RegAccepted = [Slots]openflow.Field{openflow.Reg7, openflow.Reg8, openflow.Reg9, openflow.Reg10}
+
 func bits(f openflow.Field, offset, width int) openflow.Bits {
 	return openflow.Bits{Field: f, Offset: offset, Width: width}
 }
@@ -112,8 +126,11 @@ var (
 	CarrierFacts = [...]openflow.Bits{
 		bits(openflow.Metadata, 16, 4), bits(openflow.Metadata, 20, 4), bits(openflow.Metadata, 24, 4),
 	}
+	// MaybeOwn is set in Near.
+	MaybeOwn = bits(openflow.Metadata, 28, 1)
 	// GateLength and SourceLength are the lengths of the prefixes that matched in
-	// Gate and Source. With the packet's addresses they identify those entries.
+	// Gate and, if it has flows in SourceMark, in Source. With the packet's addresses
+	// they identify those entries.
 	GateLength   = bits(openflow.Metadata, 32, 8)
 	SourceLength = bits(openflow.Metadata, 40, 8)
 	Chain        = bits(openflow.Metadata, 48, 2)
@@ -124,6 +141,15 @@ var (
 	WriteVictim = bits(openflow.Metadata, 53, 1)
 	WriteSource = bits(openflow.Metadata, 54, 1)
 )
+
+// SlotInUse is set if a slot holds a mark that is accepted on the ingress port: a
+// wide one, or one for DSCP.
+func SlotInUse(slot int, wide bool) openflow.Bits {
+	if wide {
+		return bits(openflow.Metadata, 55+slot, 1)
+	}
+	return bits(openflow.Metadata, 55+Slots+slot, 1)
+}
 
 // Ethernet addresses as scratch space inside the AS.
 var (
@@ -164,11 +190,31 @@ const (
 	SAV           Owner = 0x54 << 56
 )
 
-// Relearnable reports whether a flow left by an earlier run rests on what BGP
-// or ARP will tell this run again.
+// Attached is the priority in Route above which no route from BGP lies.
+const Attached = 1000
+
+func ownerOf(f openflow.Flow) Owner { return Owner(f.Cookie >> 56 << 56) }
+
+// Relearnable reports whether a flow left by an earlier run rests on what BGP,
+// ARP or the stored state will tell this run again.
 func Relearnable(f openflow.Flow) bool {
-	owner := Owner(f.Cookie >> 56 << 56)
-	return owner == Router || owner == Base
+	owner := ownerOf(f)
+	return owner == Router || owner == Base || owner == OwnInvocation
+}
+
+// FromRoutes reports whether a flow is right only once all routes have been heard.
+func FromRoutes(f openflow.Flow) bool {
+	return ownerOf(f) == Base || f.Table == Route && f.Priority < Attached
+}
+
+// Prefix tells the switches of a change to an aggregated longest-prefix table. With
+// gone set, do is not used.
+func (o Owner) Prefix(out *ofswitch.Batch, t openflow.Table, bits int, m openflow.Match, gone bool, do openflow.Instructions) {
+	if f := o.Flow(t, 1+bits, m, do); gone {
+		out.Remove(f.Key)
+	} else {
+		out.Set(f.Flow)
+	}
 }
 
 // Flow makes a flow for every switch.

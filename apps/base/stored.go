@@ -1,0 +1,213 @@
+package base
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"spoofgate/bgp"
+)
+
+// The kinds of record, with which their keys begin. The values are JSON, and part of
+// the state's format: fields may be added, but never renamed or removed.
+const (
+	countersRecord = "counters"
+	trucesRecord   = "truces"
+	ownRecord      = "own"
+	partRecord     = "part"
+	heardRecord    = "heard"
+)
+
+type storedCounters struct {
+	Sequence uint64
+	// Epoch is the last rotation on request. It is no secret without the AS's key.
+	Epoch int64
+}
+
+type storedOwn struct {
+	Terms  bgp.Terms
+	Latest int64
+}
+
+type storedPart struct {
+	Route        netip.Prefix
+	Terms        bgp.Terms
+	Since, Ended time.Time
+	// Settled says that we lived through the settle time, and so passed the invocation on.
+	Settled, Shadowed bool
+	Next              uint32
+	Accepted          []uint32
+}
+
+func (s storedPart) equal(t storedPart) bool {
+	return s.Terms == t.Terms && s.Since.Equal(t.Since) && s.Ended.Equal(t.Ended) && s.Settled == t.Settled &&
+		s.Shadowed == t.Shadowed && s.Next == t.Next && slices.Equal(s.Accepted, t.Accepted)
+}
+
+type storedHeard struct {
+	Route     netip.Prefix
+	Terms     bgp.Terms
+	Signature []byte
+	Until     time.Time
+}
+
+func storeHeard(key partKey, r remembered) storedHeard {
+	return storedHeard{key.route, r.newest.Terms, []byte(r.newest.Signature), r.until}
+}
+
+func (k partKey) record(kind string) string {
+	return fmt.Sprintf("%s/%d/%016x/%s", kind, k.origin, k.id, k.route)
+}
+
+func (inv *ownInvocation) record() string { return fmt.Sprintf("%s/%016x", ownRecord, inv.terms.ID) }
+
+func (a *App) unsave(key string, value func() any) {
+	if a.unsaved != nil {
+		a.unsaved[key] = value
+	}
+}
+
+func (a *App) unsaveCounters() {
+	a.unsave(countersRecord, func() any { return storedCounters{a.own.sequence, a.keys.manual} })
+}
+
+// noteParts finds the parts that have changed, once the gates are laid out.
+func (a *App) noteParts(now time.Time) {
+	a.eachPart(func(p *part) {
+		g, _ := a.open.Get(p.terms.Prefix)
+		s := storedPart{p.route, p.terms, p.since, p.ended, p.hasSettled(now), g.part != p, p.next, p.accepted.all()}
+		if !s.equal(p.stored) {
+			p.stored, p.changed = s, a.steps
+			a.unsave(p.record(partRecord), func() any { return s })
+		}
+	})
+	if len(a.truces)+a.savedTruces > 0 {
+		a.savedTruces = len(a.truces)
+		a.unsave(trucesRecord, func() any { return a.truces })
+	}
+}
+
+// Unsaved returns the records that have changed since it was last called, with nil
+// for those that have gone. They hold marks, but no key.
+func (a *App) Unsaved() map[string][]byte {
+	if len(a.unsaved) == 0 {
+		return nil
+	}
+	records := make(map[string][]byte, len(a.unsaved))
+	for key, value := range a.unsaved {
+		if records[key] = nil; value != nil {
+			records[key], _ = json.Marshal(value()) // none of these types can fail
+		}
+	}
+	clear(a.unsaved)
+	return records
+}
+
+// Checkpoint returns a function that undoes the requests made since, for when they
+// cannot be stored. No Step may come in between.
+func (a *App) Checkpoint() (undo func()) {
+	own, keys := a.own, a.keys
+	own.list = slices.Clone(own.list)
+	return func() {
+		for _, inv := range a.own.list {
+			if !slices.Contains(own.list, inv) {
+				a.unsave(inv.record(), nil)
+			}
+		}
+		for _, inv := range own.list {
+			if !slices.Contains(a.own.list, inv) {
+				a.unsave(inv.record(), func() any { return storedOwn{inv.terms, inv.latest} })
+			}
+		}
+		own.sequence = a.own.sequence // a failed write may have gone through
+		a.own, a.keys = own, keys
+		a.unsaveCounters()
+	}
+}
+
+// Restore takes in the records of earlier runs, and starts tracking changes for
+// Unsaved. Call it before any request or route. If there were invocations, the app
+// is left paused.
+func (a *App) Restore(now time.Time, records map[string][]byte) error {
+	a.unsaved = map[string]func() any{}
+	for _, key := range slices.Sorted(maps.Keys(records)) {
+		var err error
+		switch kind, _, _ := strings.Cut(key, "/"); kind {
+		case countersRecord:
+			err = decode(records[key], a.restoreCounters)
+		case trucesRecord:
+			err = decode(records[key], func(t map[netip.Prefix]time.Time) { maps.Copy(a.truces, t) })
+		case ownRecord:
+			err = decode(records[key], a.restoreOwn)
+		case partRecord:
+			err = decode(records[key], a.restorePart)
+		case heardRecord:
+			err = decode(records[key], a.restoreHeard)
+		}
+		if err != nil {
+			return fmt.Errorf("record %q: %w", key, err)
+		}
+	}
+	slices.SortFunc(a.own.list, func(x, y *ownInvocation) int { return cmp.Compare(x.terms.Sequence, y.terms.Sequence) })
+	a.Pause(a.partCount > 0)
+	a.wanted, a.allDirty = a.wantedGates(now), true // or every gate would seem new, and get a truce
+	return nil
+}
+
+func decode[T any](record []byte, use func(T)) error {
+	var v T
+	if err := json.Unmarshal(record, &v); err != nil {
+		return err
+	}
+	if t, ok := any(v).(interface{ terms() bgp.Terms }); ok {
+		if terms := t.terms(); !terms.Prefix.IsValid() || terms.Carrier.String() == "" || terms.Chain.String() == "" {
+			return errors.New("it holds no invocation that this version knows")
+		}
+	}
+	use(v)
+	return nil
+}
+
+func (s storedOwn) terms() bgp.Terms   { return s.Terms }
+func (s storedPart) terms() bgp.Terms  { return s.Terms }
+func (s storedHeard) terms() bgp.Terms { return s.Terms }
+
+func (a *App) restoreCounters(s storedCounters) {
+	a.own.sequence, a.keys.manual, a.keys.current = s.Sequence, s.Epoch, nil
+}
+
+// restoreOwn forgets an invocation for addresses that are no longer ours.
+func (a *App) restoreOwn(s storedOwn) {
+	if routes, err := a.ownRoutes(s.Terms.Prefix); err == nil {
+		a.sign(s.Terms, s.Latest, routes)
+	} else {
+		a.unsave((&ownInvocation{terms: s.Terms}).record(), nil)
+	}
+}
+
+func (a *App) restorePart(s storedPart) {
+	p := &part{
+		partKey: partKey{identity{s.Terms.Origin, s.Terms.ID}, s.Route}, terms: s.Terms, since: s.Since, ended: s.Ended,
+		next: s.Next, waiting: !s.Settled, stored: s,
+	}
+	// A mark that was on its way out gets its full time again: its successor may never have been announced.
+	p.accepted = p.accepted.update(time.Time{}, s.Accepted, 0)
+	if a.addPart(p); p.ended.IsZero() {
+		a.activate(p)
+	}
+	if s.Terms.Carrier == bgp.IPID {
+		a.ipidError = nil // it worked then, and is taken to until SetIPID says otherwise
+	}
+}
+
+func (a *App) restoreHeard(s storedHeard) {
+	key := partKey{identity{s.Terms.Origin, s.Terms.ID}, s.Route}
+	a.memory[key] = remembered{bgp.Invocation{Terms: s.Terms, Signature: string(s.Signature)}, s.Until}
+	a.memoryUsed[key.origin]++
+}
