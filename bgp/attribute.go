@@ -1,5 +1,5 @@
-// Package bgp speaks eBGP through an embedded GoBGP, chooses best routes, and
-// reads and writes the BASE attribute. It knows nothing of apps.
+// Package bgp speaks eBGP, hears the routes of other routers, chooses best routes,
+// and reads and writes the BASE attribute. It knows nothing of apps.
 package bgp
 
 import (
@@ -67,17 +67,17 @@ func (a *Attribute) Successor() Attribute { return Attribute{foreign: a.foreign}
 
 // Encode returns the attribute's value, or nil if it has nothing to say.
 func (a *Attribute) Encode() []byte {
-	b := []byte{attributeVersion}
-	tlv := func(kind byte, value []byte) {
-		b = append(be.AppendUint16(append(b, kind), uint16(len(value))), value...)
+	if len(a.Links)+len(a.Invocations)+len(a.foreign) == 0 {
+		return nil
 	}
+	b := append(make([]byte, 0, 1+len(a.Links)*(3+linkSize)+len(a.foreign)), attributeVersion)
 	for _, l := range a.Links {
-		v := be.AppendUint32(be.AppendUint32([]byte{byte(l.Carrier)}, l.First), l.Last)
-		tlv(tlvLink, append(be.AppendUint32(v, uint32(l.Hold.Milliseconds())), l.Value[:]...))
+		b = be.AppendUint32(be.AppendUint32(append(b, tlvLink, 0, byte(linkSize), byte(l.Carrier)), l.First), l.Last)
+		b = append(be.AppendUint32(b, uint32(l.Hold.Milliseconds())), l.Value[:]...)
 	}
 	for _, inv := range a.Invocations {
 		v := append(append(inv.encode(), inv.Value[:]...), inv.Signature...)
-		tlv(tlvInvocation, v)
+		b = append(be.AppendUint16(append(b, tlvInvocation), uint16(len(v))), v...)
 	}
 	if len(b)+len(a.foreign) <= maxAttributeSize {
 		b = append(b, a.foreign...)
@@ -133,6 +133,9 @@ func (a *Attribute) decodeLink(b []byte) error {
 	}
 	if _, twice := a.Link(l.Carrier); twice {
 		return fmt.Errorf("two links for carrier %s", l.Carrier)
+	}
+	if a.Links == nil && l.Carrier == DSCP { // one for ipid usually follows
+		a.Links = make([]Link, 0, 2)
 	}
 	a.Links = append(a.Links, l)
 	return nil

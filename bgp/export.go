@@ -1,176 +1,171 @@
 package bgp
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"math"
 	"net/netip"
 	"slices"
+	"sync"
 
-	api "github.com/osrg/gobgp/v3/api"
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
-	"github.com/osrg/gobgp/v3/pkg/server"
-
+	"spoofgate/internal/bgpwire"
 	"spoofgate/internal/topology"
 )
 
-// A re-originated route tells the export policy who may have it through the
-// large community OWN_AS:tagFunction:audience, which the policy removes.
-const tagFunction = math.MaxUint32
-
-type audience uint32
+// audience is who may have a route.
+type audience uint8
 
 const (
-	everyone audience = iota // not tagged
+	nobody audience = iota
 	customers
-	nobody
+	everyone
 )
 
-// attributeBudget is the room for path attributes in an UPDATE, less what the
-// header, next hop, prefix, tag and our own AS number take.
-const attributeBudget = packet.BGP_MAX_MESSAGE_LENGTH - 140
-
-func setExportPolicy(ctx context.Context, srv *server.BgpServer, asn uint32, neighbors []*topology.Neighbor) error {
-	var sets []*api.DefinedSet
-	set := func(kind api.DefinedType, members ...string) *api.MatchSet {
-		name := fmt.Sprint("set", len(sets))
-		sets = append(sets, &api.DefinedSet{DefinedType: kind, Name: name, List: members})
-		return &api.MatchSet{Name: name}
-	}
-	policy := &api.Policy{Name: "export"}
-	statement := func(c *api.Conditions, a *api.Actions) {
-		policy.Statements = append(policy.Statements, &api.Statement{Name: fmt.Sprint("step", len(policy.Statements)), Conditions: c, Actions: a})
-	}
-	reject := func(c *api.Conditions) { statement(c, &api.Actions{RouteAction: api.RouteAction_REJECT}) }
-	tag := func(a audience) string { return fmt.Sprintf("%d:%d:%d", asn, uint32(tagFunction), a) }
-
-	reject(&api.Conditions{RouteType: api.Conditions_ROUTE_TYPE_EXTERNAL})
-	reject(&api.Conditions{LargeCommunitySet: set(api.DefinedType_LARGE_COMMUNITY, tag(nobody))})
-	customersOnly := set(api.DefinedType_LARGE_COMMUNITY, tag(customers))
-	for _, n := range neighbors {
-		var addresses []string
-		for _, a := range n.Addresses {
-			addresses = append(addresses, topology.Single(a).String())
-		}
-		to := set(api.DefinedType_NEIGHBOR, addresses...)
-		reject(&api.Conditions{NeighborSet: to, AsPathSet: set(api.DefinedType_AS_PATH, fmt.Sprintf("_%d_", n.ASN))})
-		if n.Relationship != topology.Customer {
-			reject(&api.Conditions{NeighborSet: to, LargeCommunitySet: customersOnly})
-		}
-	}
-	statement(&api.Conditions{RouteType: api.Conditions_ROUTE_TYPE_LOCAL}, &api.Actions{
-		RouteAction:    api.RouteAction_ACCEPT,
-		LargeCommunity: &api.CommunityAction{Type: api.CommunityAction_REMOVE, Communities: []string{tag(customers)}},
-	})
-
-	for _, s := range sets {
-		if err := srv.AddDefinedSet(ctx, &api.AddDefinedSetRequest{DefinedSet: s}); err != nil {
-			return err
-		}
-	}
-	if err := srv.AddPolicy(ctx, &api.AddPolicyRequest{Policy: policy}); err != nil {
-		return err
-	}
-	return srv.AddPolicyAssignment(ctx, &api.AddPolicyAssignmentRequest{Assignment: &api.PolicyAssignment{
-		Name: "global", Direction: api.PolicyDirection_EXPORT, Policies: []*api.Policy{policy}, DefaultAction: api.RouteAction_REJECT,
-	}})
+// offer is what we say about a prefix. The zero value withdraws it.
+type offer struct {
+	transit   bgpwire.Transit
+	attribute string
+	to        audience
+	urgent    bool
 }
 
-// originate hands an announcement to the servers.
-func (s *gobgpSpeaker) originate(a Announcement) error {
-	var errs []error
-	for withAttribute, srv := range s.servers {
-		route := a
-		if !withAttribute {
-			route.Attribute = nil
-		}
-		attrs, to := s.attributes(route)
-		if _, had := s.originated[a.Prefix]; to == nobody && !had {
-			continue
-		}
-		// A withdrawal too is first added, for nobody. Deleting the path outright
-		// could uncover a received one that GoBGP drops before it asks the policy,
-		// and then it would withdraw nothing.
-		path := localPath(a.Prefix, attrs)
-		_, err := srv.AddPath(s.ctx, &api.AddPathRequest{Path: path})
-		if err == nil && a.Withdraw {
-			err = srv.DeletePath(s.ctx, &api.DeletePathRequest{Path: path})
-		}
-		errs = append(errs, err)
-	}
-	s.originated[a.Prefix] = struct{}{}
-	if a.Withdraw {
-		delete(s.originated, a.Prefix)
-	}
-	return errors.Join(errs...)
+type export struct {
+	// prefix is not valid in a free slot.
+	prefix netip.Prefix
+	offer
 }
 
-func serialize(attrs ...packet.PathAttributeInterface) (wire [][]byte) {
-	for _, a := range attrs {
-		b, _ := a.Serialize() // fails only for values longer than a message
-		wire = append(wire, b)
-	}
-	return wire
+// slot is a place in exports.
+type slot uint32
+
+const (
+	pageSize = 1024
+	// announceRun is how many announcements are taken before the senders get a turn.
+	announceRun = 512
+)
+
+// exports is the one table of what we announce. Sessions hold only slots, and
+// read a route when they send it, so changes to a waiting route cost nothing.
+type exports struct {
+	mu    sync.Mutex // guards the rest, and the feeds
+	index prefixMap[slot]
+	// pages spare a full table from being copied as it grows.
+	pages []*[pageSize]export
+	used  slot
+	free  []slot
+	feeds []*feed
+	// deferring holds back, on new sessions, all that is not urgent.
+	deferring bool
+	oversized uint64
 }
 
-func size(attrs [][]byte) (n int) {
-	for _, a := range attrs {
-		n += len(a)
-	}
-	return n
-}
+func (t *exports) at(i slot) *export { return &t.pages[i/pageSize][i%pageSize] }
 
-// attributes builds the path attributes of an announcement. GoBGP panics on a
-// route too large for an UPDATE, so such a route sheds its other optional
-// attributes first and the BASE attribute next.
-func (s *gobgpSpeaker) attributes(a Announcement) ([][]byte, audience) {
-	path, to := a.Path, everyone
-	switch {
-	case a.Withdraw || path != nil && path.noExport:
-		path, to, a.Attribute = nil, nobody, nil
-	case path != nil && path.Neighbor.Relationship != topology.Customer:
-		to = customers
+var ownRoute = bgpwire.Originate(nil)
+
+// newOffer sheds what does not fit an UPDATE: first the other optional
+// attributes, then the BASE attribute, then the route.
+func newOffer(a Announcement) (o offer, shed bool) {
+	if a.Withdraw || a.Path != nil && a.Path.noExport {
+		return offer{urgent: a.Urgent}, false
 	}
-	if path == nil {
-		path = &Path{essential: serialize(packet.NewPathAttributeOrigin(packet.BGP_ORIGIN_ATTR_TYPE_IGP), packet.NewPathAttributeAsPath(nil))}
-	}
-	var base [][]byte
-	if a.Attribute != nil {
-		flags := packet.BGP_ATTR_FLAG_OPTIONAL | packet.BGP_ATTR_FLAG_TRANSITIVE
-		base = serialize(packet.NewPathAttributeUnknown(flags, packet.BGPAttrType(s.opts.AttributeType), a.Attribute))
-	}
-	optional, large := path.optional, path.large
-	// A neighbour without 4-byte AS numbers gets the path twice: half as much again.
-	room := attributeBudget - size(path.essential)*3/2
-	if size(base)+size(optional)+12*len(large) > room {
-		s.change(func() { s.oversized++ })
-		if optional, large = nil, nil; size(base) > room {
-			base = nil
+	o = offer{ownRoute, string(a.Attribute), everyone, a.Urgent}
+	if a.Path != nil {
+		if o.transit = a.Path.transit; o.transit == "" {
+			o.transit = bgpwire.Originate(a.Path.ASPath)
 		}
-		if room < 0 {
-			return s.attributes(Announcement{Withdraw: true})
+		if a.Path.Neighbor.Relationship != topology.Customer {
+			o.to = customers
 		}
 	}
-	if to != everyone {
-		large = append(slices.Clip(large), packet.NewLargeCommunity(s.opts.AS.Number, tagFunction, uint32(to)))
+	if o.transit.Fits(len(o.attribute)) {
+		return o, false
 	}
-	attrs := slices.Concat(path.essential, optional, base, serialize(packet.NewPathAttributeLocalPref(math.MaxUint32)))
-	if len(large) > 0 {
-		attrs = append(attrs, serialize(packet.NewPathAttributeLargeCommunities(large))...)
+	if o.transit = o.transit.Bare(); !o.transit.Fits(len(o.attribute)) {
+		o.attribute = ""
 	}
-	slices.SortFunc(attrs, func(a, b []byte) int { return int(a[1]) - int(b[1]) }) // by type code
-	return attrs, to
+	if !o.transit.Fits(0) {
+		o = offer{urgent: a.Urgent}
+	}
+	return o, true
 }
 
-// localPath makes a path whose next hop GoBGP fills in for each session.
-func localPath(p netip.Prefix, attrs [][]byte) *api.Path {
-	var nlri packet.AddrPrefixInterface = packet.NewIPAddrPrefix(uint8(p.Bits()), p.Addr().String())
-	var nextHop packet.PathAttributeInterface = packet.NewPathAttributeNextHop("0.0.0.0")
-	if p.Addr().Is6() {
-		nlri = packet.NewIPv6AddrPrefix(uint8(p.Bits()), p.Addr().String())
-		nextHop = packet.NewPathAttributeMpReachNLRI("::", []packet.AddrPrefixInterface{nlri})
+func (t *exports) announce(list []Announcement) {
+	for run := range slices.Chunk(list, announceRun) {
+		t.mu.Lock()
+		for _, a := range run {
+			if a.Prefix.IsValid() {
+				t.put(a)
+			}
+		}
+		t.wakeFeeds()
+		t.mu.Unlock()
 	}
-	wire, _ := nlri.Serialize()
-	return &api.Path{Family: family(p.Addr()), NlriBinary: wire, PattrsBinary: append(attrs, serialize(nextHop)...)}
+}
+
+func (t *exports) wakeFeeds() {
+	for _, f := range t.feeds {
+		if len(f.rush) > 0 || len(f.queue) > 0 && !t.holds(f) {
+			f.wake.raise()
+		}
+	}
+}
+
+func (t *exports) put(a Announcement) {
+	o, shed := newOffer(a)
+	if shed {
+		t.oversized++
+	}
+	prefix := a.Prefix.Masked()
+	i, found := t.index.get(prefix)
+	if !found {
+		if o.to == nobody {
+			return
+		}
+		i = t.allocate(prefix)
+	}
+	e := t.at(i)
+	rerouted, remarked := e.transit != o.transit || e.to != o.to, e.attribute != o.attribute
+	e.offer = o
+	for _, f := range t.feeds {
+		if f.carries(e) && (rerouted || remarked && f.withAttribute || f.state(i)&dirty != 0) {
+			f.push(i, e)
+		}
+	}
+	t.release(i)
+}
+
+func (t *exports) allocate(p netip.Prefix) (i slot) {
+	if last := len(t.free) - 1; last >= 0 {
+		i, t.free = t.free[last], t.free[:last]
+	} else {
+		if i, t.used = t.used, t.used+1; i%pageSize == 0 {
+			t.pages = append(t.pages, new([pageSize]export))
+		}
+	}
+	t.at(i).prefix = p
+	t.index.set(p, i)
+	return i
+}
+
+// release frees the slot of a withdrawn route once no session needs it.
+func (t *exports) release(i slot) {
+	e := t.at(i)
+	if e.to != nobody || !e.prefix.IsValid() || slices.ContainsFunc(t.feeds, func(f *feed) bool { return f.state(i)&(sent|dirty) != 0 }) {
+		return
+	}
+	t.index.delete(e.prefix)
+	*e, t.free = export{}, append(t.free, i)
+}
+
+func (t *exports) setDeferring(on bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.deferring = on
+	for _, f := range t.feeds {
+		f.wake.raise()
+	}
+}
+
+func (t *exports) shed() uint64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.oversized
 }

@@ -3,141 +3,209 @@ package bgp
 import (
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"net/netip"
-	"slices"
 
-	api "github.com/osrg/gobgp/v3/api"
-	"github.com/osrg/gobgp/v3/pkg/apiutil"
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+	"github.com/gaissmai/bart"
 	"go.uber.org/zap"
 
+	"spoofgate/internal/bgpwire"
 	"spoofgate/internal/topology"
 )
 
-var errLoop = errors.New("our own AS is on the path")
+// networks holds the attached networks, with the names of their ports.
+type networks = bart.Table[string]
 
-func prefixOf(p *api.Path) (netip.Prefix, bool) {
-	nlri, err := apiutil.GetNativeNlri(p)
-	if err != nil {
-		return netip.Prefix{}, false
-	}
-	prefix, err := netip.ParsePrefix(nlri.String())
-	return prefix.Masked(), err == nil
-}
-
-// flatten writes an AS path as Path.ASPath has it.
-func flatten(a *packet.PathAttributeAsPath) (path []uint32) {
-	for _, segment := range a.Value {
-		if segment.GetType() == packet.BGP_ASPATH_ATTR_TYPE_SEQ {
-			path = append(path, segment.GetAS()...)
-		} else {
-			path = append(path, 0)
-		}
-	}
-	return path
-}
-
-// receive turns a path from GoBGP into an update. A route that fails a check
-// counts as withdrawn; a bad BASE attribute costs the route only its attribute.
-func (s *gobgpSpeaker) receive(session *Session, from *api.Path) (Update, bool) {
-	prefix, ok := prefixOf(from)
-	if !ok || prefix.Addr().Is4() != session.Peer.Is4() {
-		return Update{}, false
-	}
-	u := Update{Prefix: prefix, Peer: session.Peer}
-	if from.GetIsWithdraw() {
-		return u, true
-	}
-	complain := func(count *uint64, msg string, err error) {
-		s.change(func() { *count++ })
-		s.opts.Log.Warn(msg, zap.String("neighbor", session.Neighbor.Name), zap.Stringer("prefix", prefix), zap.Error(err))
-	}
-	path, base, err := s.importPath(session, u.Prefix, from)
-	if err != nil {
-		if !errors.Is(err, errLoop) {
-			complain(&session.Rejected, "route rejected", err)
-		}
-		return u, true
-	}
-	if base != nil {
-		if path.Attribute, err = DecodeAttribute(base.Value); err != nil {
-			complain(&session.Malformed, "BASE attribute ignored", err)
-		}
-	}
-	u.Path = path
-	return u, true
-}
-
-func (s *gobgpSpeaker) importPath(session *Session, prefix netip.Prefix, from *api.Path) (*Path, *packet.PathAttributeUnknown, error) {
-	attrs, err := apiutil.GetNativePathAttributes(from)
-	if err != nil {
-		return nil, nil, err
-	}
-	p := &Path{Neighbor: session.Neighbor, Peer: session.Peer, Stale: from.GetStale()}
-	var base *packet.PathAttributeUnknown
-	for _, attr := range attrs {
-		if unknown, ok := attr.(*packet.PathAttributeUnknown); ok && uint8(unknown.Type) == s.opts.AttributeType {
-			base = unknown
-		} else if err := p.absorb(attr, s.opts.AS.Number); err != nil {
-			return nil, nil, err
-		}
-	}
-	return p, base, checkRoute(s.opts.AS, prefix, p)
-}
-
-// absorb takes from an attribute what route selection needs, and keeps the
-// attribute if it is to travel on.
-func (p *Path) absorb(attr packet.PathAttributeInterface, ownASN uint32) error {
-	list := &p.optional
-	switch a := attr.(type) {
-	case *packet.PathAttributeOrigin:
-		p.originCode, list = a.Value, &p.essential
-	case *packet.PathAttributeAsPath:
-		if slices.ContainsFunc(a.Value, func(s packet.AsPathParamInterface) bool { return slices.Contains(s.GetAS(), ownASN) }) {
-			return errLoop
-		}
-		p.ASPath, list = flatten(a), &p.essential
-	case *packet.PathAttributeMultiExitDisc:
-		p.med = a.Value
-	case *packet.PathAttributeCommunities:
-		p.noExport = slices.ContainsFunc(a.Value, func(c uint32) bool {
-			return c >= uint32(packet.COMMUNITY_NO_EXPORT) && c <= uint32(packet.COMMUNITY_NO_EXPORT_SUBCONFED)
-		})
-	case *packet.PathAttributeLargeCommunities:
-		// These stay apart, as the export tag must join them.
-		for _, c := range a.Values {
-			if c.ASN != ownASN || c.LocalData1 != tagFunction {
-				p.large = append(p.large, c)
-			}
-		}
-		return nil
-	case *packet.PathAttributeUnknown:
-		a.Flags |= packet.BGP_ATTR_FLAG_PARTIAL
-	case *packet.PathAttributeNextHop, *packet.PathAttributeLocalPref:
-		return nil
-	}
-	if attr.GetFlags()&packet.BGP_ATTR_FLAG_TRANSITIVE == 0 {
-		return nil
-	}
-	wire, err := attr.Serialize()
-	*list = append(*list, wire)
-	return err
-}
-
-func checkRoute(as *topology.AS, prefix netip.Prefix, p *Path) error {
-	if len(p.ASPath) == 0 || p.ASPath[0] != p.Neighbor.ASN {
-		return fmt.Errorf("the AS path does not start with the neighbour's AS %d", p.Neighbor.ASN)
-	}
-	if prefix.Bits() == 0 && p.Neighbor.Relationship != topology.Provider {
-		return errors.New("only a provider may announce a default route")
-	}
+// networksOf returns old if nothing has changed.
+func networksOf(as *topology.AS, old *networks) *networks {
+	table := new(networks)
 	for _, port := range as.Ports {
 		for _, own := range port.Addresses {
-			// A neighbour may well announce the link that it shares with us.
-			if topology.Covers(own, prefix) && own.Bits() < prefix.Bits() {
-				return fmt.Errorf("it is part of the network on port %s", port.Name)
+			table.Insert(own, port.Name)
+		}
+	}
+	if old != nil && old.Equal(table) {
+		return old
+	}
+	return table
+}
+
+// recentPaths lets routes share their AS path and attributes with recent equals.
+// In a real table, most differ from a route shortly before only in the BASE attribute.
+type recentPaths [1024]struct {
+	transit bgpwire.Transit
+	asPath  []uint32
+}
+
+var recentSeed = maphash.MakeSeed()
+
+func (r *recentPaths) share(transit []byte) (bgpwire.Transit, []uint32) {
+	e := &r[maphash.Bytes(recentSeed, transit)%uint64(len(r))]
+	if string(e.transit) != string(transit) {
+		e.transit = bgpwire.Transit(transit)
+		e.asPath = e.transit.ASPath()
+	}
+	return e.transit, e.asPath
+}
+
+// update applies an UPDATE. A route that fails a check counts as withdrawn; a bad
+// BASE attribute costs the route only its attribute.
+func (in *importer) update(u *bgpwire.Update) {
+	for _, prefix := range u.Withdrawn {
+		in.set(prefix, nil)
+	}
+	if len(u.Announced) == 0 {
+		return
+	}
+	path, err := in.path(u)
+	var malformed error
+	if path != nil && u.Own != nil {
+		path.Attribute, malformed = DecodeAttribute(u.Own)
+	}
+	for _, prefix := range u.Announced {
+		switch {
+		case err != nil:
+			in.reject(prefix, err)
+		case path == nil:
+			in.set(prefix, nil)
+		case in.admits(prefix):
+			if malformed != nil {
+				in.p.malformed.Add(1)
+				in.complain("BASE attribute ignored", prefix, malformed)
+			}
+			if in.set(prefix, path); !in.withinLimit() {
+				return
 			}
 		}
 	}
-	return nil
+}
+
+// path returns neither a path nor an error for a route that has been through our AS.
+func (in *importer) path(u *bgpwire.Update) (*Path, error) {
+	if u.Fault != nil {
+		return nil, u.Fault
+	}
+	transit, asPath := in.recent.share(u.Transit)
+	if transit.Crosses(in.p.s.asn) {
+		return nil, nil
+	}
+	if len(asPath) == 0 || asPath[0] != in.neighbor.ASN {
+		return nil, fmt.Errorf("the AS path does not start with the neighbour's AS %d", in.neighbor.ASN)
+	}
+	return &Path{Neighbor: in.neighbor, Peer: in.p.addr, ASPath: asPath, originCode: u.Origin, noExport: u.NoExport, med: u.MED, transit: transit}, nil
+}
+
+var errDefault = errors.New("only a provider may announce a default route")
+
+// admits makes the checks that depend on the prefix, and rejects one that fails.
+func (in *importer) admits(prefix netip.Prefix) bool {
+	var err error
+	if prefix.Bits() == 0 {
+		if in.neighbor.Relationship != topology.Provider {
+			err = errDefault
+		}
+	} else if port, inside := in.networks.LookupPrefix(netip.PrefixFrom(prefix.Addr(), prefix.Bits()-1)); inside {
+		// One bit shorter, as a neighbour may well announce the link that it shares with us.
+		err = fmt.Errorf("it is part of the network on port %s", port)
+	}
+	if err != nil {
+		in.choosy = in.conn != nil
+		in.reject(prefix, err)
+	}
+	return err == nil
+}
+
+func (in *importer) reject(prefix netip.Prefix, err error) {
+	in.p.rejected.Add(1)
+	in.complain("route rejected", prefix, err)
+	in.set(prefix, nil)
+}
+
+func (in *importer) complain(msg string, prefix netip.Prefix, err error) {
+	in.p.complaints.Do(func() {
+		in.p.s.opts.Log.Warn(msg, zap.String("neighbor", in.neighbor.Name), zap.Stringer("prefix", prefix), zap.Error(err))
+	})
+}
+
+// withinLimit ends the session if it has brought too many routes.
+func (in *importer) withinLimit() bool {
+	limit := in.neighbor.MaxPrefixes
+	if limit == 0 || in.routes.size()-in.stale <= limit || in.conn == nil {
+		return true
+	}
+	return in.conn.locked(func() {
+		if in.conn == in.p.current && in.p.neighbor.MaxPrefixes == limit {
+			in.p.punish(limit)
+		}
+	}) == nil
+}
+
+// set records and delivers a route or, if path is nil, its withdrawal.
+func (in *importer) set(prefix netip.Prefix, path *Path) {
+	if path == nil || in.stale > 0 {
+		old, had := in.routes.get(prefix)
+		if had && old.Stale {
+			in.stale--
+		} else if !had && path == nil {
+			return
+		}
+	}
+	if path == nil {
+		in.routes.delete(prefix)
+	} else if in.routes.set(prefix, path); path.Stale {
+		in.stale++
+	}
+	in.deliver(Update{Prefix: prefix, Peer: in.p.addr, Path: path})
+}
+
+// revise replaces each route by what f makes of it: the same, another or none.
+func (in *importer) revise(f func(netip.Prefix, *Path) *Path) {
+	for prefix, path := range in.routes.all() {
+		if in.p.s.ctx.Err() != nil {
+			return
+		}
+		if revised := f(prefix, path); revised != path {
+			in.set(prefix, revised)
+		}
+	}
+	if in.routes.size() == 0 {
+		in.routes = prefixMap[*Path]{} // a map never shrinks
+	}
+}
+
+func (in *importer) do(todo chores) {
+	if !todo.dropAll && !todo.markStale && (!todo.dropStale || in.stale == 0) {
+		return
+	}
+	in.revise(func(_ netip.Prefix, path *Path) *Path {
+		switch {
+		case todo.dropAll || todo.dropStale && (path.Stale || todo.markStale):
+			return nil
+		case todo.markStale && !path.Stale:
+			path = new(*path)
+			path.Stale = true
+		}
+		return path
+	})
+}
+
+// recheck moves the routes to a new configuration, and asks again for those that
+// the old one rejected.
+func (in *importer) recheck(neighbor *topology.Neighbor, networks *networks) {
+	if neighbor == in.neighbor && networks == in.networks {
+		return
+	}
+	if in.choosy && in.conn.theirs.Refresh && (networks != in.networks || neighbor.Relationship != in.neighbor.Relationship) {
+		in.conn.wantsRefresh.Store(true)
+		in.conn.wake.raise()
+	}
+	in.neighbor, in.networks = neighbor, networks
+	in.revise(func(prefix netip.Prefix, path *Path) *Path {
+		if in.admits(prefix) && path.Neighbor != neighbor {
+			path = new(*path)
+			path.Neighbor = neighbor
+		}
+		return path
+	})
+	in.withinLimit()
 }

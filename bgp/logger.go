@@ -2,19 +2,14 @@ package bgp
 
 import (
 	"fmt"
-	"net/netip"
 
 	"github.com/osrg/gobgp/v3/pkg/log"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 )
 
-// gobgpLogger passes GoBGP's log to zap. The log is also the only place where
-// GoBGP says that a hold timer expired.
-type gobgpLogger struct {
-	log         *zap.Logger
-	holdExpired func(peer netip.Addr)
-}
+// gobgpLogger passes GoBGP's log to zap.
+type gobgpLogger struct{ log *zap.Logger }
 
 func (l gobgpLogger) write(level zapcore.Level, msg string, fields log.Fields) {
 	entry := l.log.Check(level, msg)
@@ -39,13 +34,8 @@ func (gobgpLogger) SetLevel(log.LogLevel)    {}
 func (gobgpLogger) GetLevel() log.LogLevel   { return log.InfoLevel }
 
 func (l gobgpLogger) Warn(msg string, f log.Fields) {
-	switch msg {
-	case "No matching path for withdraw found, may be path was not installed into table":
-		return // a neighbour may withdraw what it never announced
-	case "hold timer expired":
-		if peer, err := netip.ParseAddr(fmt.Sprint(f["Key"])); err == nil {
-			l.holdExpired(peer)
-		}
+	// A neighbour may withdraw what it never announced.
+	if msg != "No matching path for withdraw found, may be path was not installed into table" {
+		l.write(zap.WarnLevel, msg, f)
 	}
-	l.write(zap.WarnLevel, msg, f)
 }

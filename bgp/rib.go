@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/gaissmai/bart"
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
+	"spoofgate/internal/bgpwire"
 	"spoofgate/internal/topology"
 )
 
@@ -23,15 +23,50 @@ type Path struct {
 	// Stale is set while the neighbour restarts gracefully.
 	Stale bool
 
-	session    netip.Addr // with id, set by the RIB
-	id         uint32
-	localPref  *uint32 // from another router; it replaces the neighbour's preference
 	originCode uint8
-	med        uint32
 	noExport   bool
-	// essential and optional are the serialised attributes that travel on.
-	essential, optional [][]byte
-	large               []*packet.LargeCommunity
+	med        uint32
+	// transit is empty unless a Speaker has heard the route.
+	transit bgpwire.Transit
+	// hearsay is nil for the only route of the session at Peer.
+	hearsay *hearsay
+}
+
+// hearsay is what only a route from another router needs.
+type hearsay struct {
+	session   netip.Addr // with id, set by the RIB
+	id        uint32
+	localPref *uint32 // it replaces the neighbour's preference
+}
+
+// from reports whether the path holds the place that an update is about.
+func (p *Path) from(u Update) bool {
+	if p.hearsay == nil {
+		return p.Peer == u.Peer && u.ID == 0
+	}
+	return p.hearsay.session == u.Peer && p.hearsay.id == u.ID
+}
+
+// placed returns the update's path as the RIB keeps it. A Speaker's needs no copy.
+func (u Update) placed() *Path {
+	if u.Path.from(u) && u.Path.transit != "" {
+		return u.Path
+	}
+	p := new(*u.Path)
+	if !p.from(u) {
+		p.hearsay = &hearsay{session: u.Peer, id: u.ID}
+		if u.Path.hearsay != nil {
+			p.hearsay.localPref = u.Path.hearsay.localPref
+		}
+	}
+	return p
+}
+
+func (p *Path) preference() uint32 {
+	if p.hearsay != nil && p.hearsay.localPref != nil {
+		return *p.hearsay.localPref
+	}
+	return p.Neighbor.Preference
 }
 
 // Origin is the AS that originated the route, or 0 if the path is empty or ends in an AS_SET.
@@ -47,7 +82,7 @@ func (p *Path) Origin() uint32 {
 func (p *Path) Rivals(q *Path) bool { return compareMerit(p, q) == 0 }
 
 func compareMerit(a, b *Path) int {
-	return cmp.Or(cmp.Compare(*cmp.Or(b.localPref, &b.Neighbor.Preference), *cmp.Or(a.localPref, &a.Neighbor.Preference)), len(a.ASPath)-len(b.ASPath))
+	return cmp.Or(cmp.Compare(b.preference(), a.preference()), len(a.ASPath)-len(b.ASPath))
 }
 
 // compare orders paths, best first.
@@ -89,26 +124,27 @@ func (r *RIB) Apply(u Update) (Change, bool) {
 		r.counts = map[netip.Addr]int{}
 	}
 	change := Change{Prefix: u.Prefix}
-	var paths []*Path
-	for _, p := range r.Paths(u.Prefix) {
-		if p.session == u.Peer && p.id == u.ID {
-			change.Old = p
-			r.counts[u.Peer]--
-		} else {
-			paths = append(paths, p)
-		}
-	}
 	if u.Path != nil {
-		change.New = new(*u.Path)
-		change.New.session, change.New.id = u.Peer, u.ID
-		r.counts[u.Peer]++
-		paths = append(paths, change.New)
-		slices.SortFunc(paths, compare)
+		change.New = u.placed()
 	}
-	if len(paths) == 0 {
-		r.table.Delete(u.Prefix)
-	} else {
-		r.table.Insert(u.Prefix, paths)
+	r.table.Modify(u.Prefix, func(old []*Path, _ bool) (paths []*Path, remove bool) {
+		for _, p := range old { // callers may still hold it
+			if p.from(u) {
+				change.Old = p
+			} else {
+				paths = append(paths, p)
+			}
+		}
+		if change.New != nil {
+			paths = append(paths, change.New)
+			slices.SortFunc(paths, compare)
+		}
+		return paths, len(paths) == 0
+	})
+	if change.Old == nil && change.New != nil {
+		r.counts[u.Peer]++
+	} else if change.Old != nil && change.New == nil {
+		r.counts[u.Peer]--
 	}
 	return change, change.Old != change.New
 }

@@ -17,8 +17,8 @@ type Source interface {
 	Updates() <-chan Update
 	// Status reports on the sessions.
 	Status() Status
-	// Close stops the source. A Speaker with graceful restart leaves its sessions
-	// for the end of the process to cut, so that neighbours keep our routes.
+	// Close stops the source. A Speaker with graceful restart cuts its sessions
+	// without a NOTIFICATION, so that neighbours keep our routes.
 	Close()
 }
 
@@ -28,8 +28,9 @@ type Speaker interface {
 	// Announce replaces what we tell the neighbours about some prefixes.
 	Announce(...Announcement)
 	// Restarting, set before sessions are enabled, says that the switches still
-	// forward by an earlier run's routes. The sessions then send nothing until it
-	// is cleared, so that no neighbour drops a route that we have yet to hear again.
+	// forward by an earlier run's routes. The sessions then send only what is
+	// urgent until it is cleared, or for 5 minutes, so that no neighbour drops a
+	// route that we have yet to hear again.
 	Restarting(on bool)
 	// Enable starts or ends the sessions with a neighbour. They begin disabled.
 	Enable(n *topology.Neighbor, on bool)
@@ -38,6 +39,9 @@ type Speaker interface {
 // Reconfigurer is a Source whose neighbours can change while it runs.
 type Reconfigurer interface {
 	// Reconfigure moves to a new description of the AS. On error nothing changes.
+	// A session stays up if its addresses, AS number, password and TTL security
+	// do; under a new Neighbor, its paths are delivered again. Other sessions begin
+	// disabled. Updates that are already on their way name the old Neighbor.
 	Reconfigure(*topology.AS) error
 }
 

@@ -63,7 +63,7 @@ func newBench(t *testing.T, hold time.Duration, restarting bool) *bench {
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { s.Close(); s.(*gobgpSpeaker).stopServers() })
+	t.Cleanup(s.Close)
 	s.Restarting(restarting)
 	b := &bench{Speaker: s, t: t, peers: map[string]*wirePeer{}}
 	for i, n := range as.Neighbors {
@@ -235,7 +235,7 @@ func TestAttributeIsReplacedAndTheRestTravelsOn(t *testing.T) {
 	theirs := Attribute{Links: []Link{{Carrier: IPID, Last: provider.ASN}}}
 	provider.announce(prefix, []uint32{provider.ASN}, base(theirs.Encode()), packet.NewPathAttributeMultiExitDisc(5),
 		packet.NewPathAttributeCommunities([]uint32{77}),
-		packet.NewPathAttributeLargeCommunities([]*packet.LargeCommunity{{ASN: 1}, {ASN: ourASN, LocalData1: tagFunction, LocalData2: uint32(nobody)}}))
+		packet.NewPathAttributeLargeCommunities([]*packet.LargeCommunity{{ASN: 1}}))
 	b.heardBy("customer", "plain")
 	if link, _ := b.rib.Best(netip.MustParsePrefix(prefix)).Attribute.Link(IPID); link.Last != provider.ASN {
 		t.Errorf("received %+v", link)
@@ -315,7 +315,7 @@ func TestAfterARestartNothingIsSentUntilTheRoutesAreWhole(t *testing.T) {
 	}
 	start := time.Now()
 	b.Restarting(false)
-	if b.heardBy("peer", "provider", "plain"); time.Since(start) > deferral*2/3 {
+	if b.heardBy("peer", "provider", "plain"); time.Since(start) > defaultLimits.deferral*2/3 {
 		t.Error("only the deferral timer let the routes go")
 	}
 }

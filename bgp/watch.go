@@ -86,7 +86,7 @@ func (w *watcher) path(attrs []packet.PathAttributeInterface, peer netip.Addr) *
 		case *packet.PathAttributeAsPath:
 			p.ASPath = flatten(a)
 		case *packet.PathAttributeLocalPref:
-			p.localPref = &a.Value
+			p.hearsay = &hearsay{localPref: &a.Value}
 		case *packet.PathAttributeNextHop:
 			nextHop, _ = netip.AddrFromSlice(a.Value)
 		case *packet.PathAttributeMpReachNLRI:
@@ -115,4 +115,16 @@ func (w *watcher) path(attrs []packet.PathAttributeInterface, peer netip.Addr) *
 		}
 	}
 	return p
+}
+
+// flatten writes an AS path as Path.ASPath has it.
+func flatten(a *packet.PathAttributeAsPath) (path []uint32) {
+	for _, segment := range a.Value {
+		if segment.GetType() == packet.BGP_ASPATH_ATTR_TYPE_SEQ {
+			path = append(path, segment.GetAS()...)
+		} else {
+			path = append(path, 0)
+		}
+	}
+	return path
 }

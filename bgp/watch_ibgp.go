@@ -9,6 +9,8 @@ import (
 	"github.com/osrg/gobgp/v3/pkg/apiutil"
 	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 	"github.com/osrg/gobgp/v3/pkg/server"
+
+	"spoofgate/internal/tcpguard"
 )
 
 // ibgpWatcher hears the router over iBGP. GoBGP's one event goroutine owns awaited.
@@ -22,13 +24,18 @@ type ibgpWatcher struct {
 // WatchIBGP waits for the router to open an iBGP session, for both IP versions
 // and with ADD-PATH if the router will send it.
 func WatchIBGP(opts WatchOptions) (Source, error) {
+	// GoBGP would go on without a guard that the kernel refuses.
+	if err := tcpguard.Check(opts.Router, tcpguard.Guard{Password: opts.Password, TTL: opts.TTLSecurity}); err != nil {
+		return nil, fmt.Errorf("starting iBGP: %w", err)
+	}
 	w := &ibgpWatcher{watcher: newWatcher(opts)}
-	w.srv = server.NewBgpServer(server.LoggerOption(gobgpLogger{opts.Log.Named("gobgp"), func(netip.Addr) {}}))
+	w.srv = server.NewBgpServer(server.LoggerOption(gobgpLogger{opts.Log.Named("gobgp")}))
 	go w.srv.Serve()
 	hold := uint64(opts.HoldTime / time.Second)
 	peer := &api.Peer{
-		Conf:      &api.PeerConf{NeighborAddress: opts.Router.String(), PeerAsn: opts.AS.Number, AllowOwnAsn: 255},
-		Transport: &api.Transport{PassiveMode: true},
+		Conf:        &api.PeerConf{NeighborAddress: opts.Router.String(), PeerAsn: opts.AS.Number, AllowOwnAsn: 255, AuthPassword: opts.Password},
+		TtlSecurity: &api.TtlSecurity{Enabled: opts.TTLSecurity, TtlMin: 255},
+		Transport:   &api.Transport{PassiveMode: true},
 		// For no family, so nothing is kept; but routers send End-of-RIB only with this.
 		GracefulRestart: &api.GracefulRestart{Enabled: true},
 		Timers:          &api.Timers{Config: &api.TimersConfig{HoldTime: hold, KeepaliveInterval: hold / 3}},
@@ -52,6 +59,33 @@ func WatchIBGP(opts WatchOptions) (Source, error) {
 		return nil, fmt.Errorf("starting iBGP: %w", err)
 	}
 	return w, nil
+}
+
+// watchRequest asks for POST_POLICY, which alone shows the withdrawals that
+// follow the loss of a session.
+func watchRequest() *api.WatchEventRequest {
+	return &api.WatchEventRequest{
+		Peer: &api.WatchEventRequest_Peer{},
+		Table: &api.WatchEventRequest_Table{Filters: []*api.WatchEventRequest_Table_Filter{
+			{Type: api.WatchEventRequest_Table_Filter_POST_POLICY}, {Type: api.WatchEventRequest_Table_Filter_EOR},
+		}},
+	}
+}
+
+func family(a netip.Addr) *api.Family {
+	if a.Is4() {
+		return &api.Family{Afi: api.Family_AFI_IP, Safi: api.Family_SAFI_UNICAST}
+	}
+	return &api.Family{Afi: api.Family_AFI_IP6, Safi: api.Family_SAFI_UNICAST}
+}
+
+func prefixOf(p *api.Path) (netip.Prefix, bool) {
+	nlri, err := apiutil.GetNativeNlri(p)
+	if err != nil {
+		return netip.Prefix{}, false
+	}
+	prefix, err := netip.ParsePrefix(nlri.String())
+	return prefix.Masked(), err == nil
 }
 
 func (w *ibgpWatcher) Close() {

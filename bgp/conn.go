@@ -1,0 +1,228 @@
+package bgp
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"spoofgate/internal/bgpwire"
+)
+
+// farewellTime is how long a NOTIFICATION has to get through.
+const farewellTime = 500 * time.Millisecond
+
+// past is a deadline that interrupts a read or a write.
+var past = time.Unix(1, 0)
+
+// conn is a TCP connection with a peer.
+type conn struct {
+	*net.TCPConn
+	p    *peer
+	ours bgpwire.Open
+	// wake is for the sender, and ended and wantsRefresh are what it is told.
+	wake                signal
+	ended, wantsRefresh atomic.Bool
+	// unsent belongs to the sender. It is what an interrupted write left over.
+	unsent []byte
+
+	// speaker.mu guards the rest. theirs and feed are fixed once the session is up.
+	theirs bgpwire.Open
+	feed   *feed
+	synced bool
+	cause  error
+}
+
+// notified is a NOTIFICATION that the neighbour has sent.
+type notified bgpwire.Notification
+
+func (n notified) Error() string { return "received: " + bgpwire.Notification(n).Error() }
+
+// harmless reports whether a connection's end says nothing against the
+// neighbour's routes: no NOTIFICATION came with it, or that of a collision.
+func harmless(cause error) bool {
+	if n, ok := errors.AsType[notified](cause); ok {
+		return n.Reason == bgpwire.Collision
+	}
+	n, ok := errors.AsType[bgpwire.Notification](cause)
+	return !ok || n.Reason == bgpwire.Collision
+}
+
+func describe(cause error) string {
+	if _, ok := errors.AsType[bgpwire.Notification](cause); ok {
+		return fmt.Sprint("sent: ", cause)
+	}
+	if errors.Is(cause, io.EOF) {
+		return "the neighbour closed the connection"
+	}
+	return cause.Error()
+}
+
+// newConn needs speaker.mu.
+func (p *peer) newConn(sock *net.TCPConn) *conn {
+	s := p.s
+	c := &conn{TCPConn: sock, p: p, wake: newSignal(), ours: bgpwire.Open{
+		ASN: s.asn, ID: s.id, Hold: s.opts.HoldTime, Refresh: true, Graceful: s.opts.RestartTime > 0, RestartTime: s.opts.RestartTime,
+		Restarted: s.deferral.pending(), Forwarding: s.restarted || p.wasUp,
+	}}
+	_ = c.SetDeadline(time.Now().Add(s.limits.handshake))
+	p.connections++
+	s.running.Go(c.run)
+	return c
+}
+
+func (c *conn) confirming() bool { return c != nil && c.theirs.ID != 0 }
+
+func (c *conn) graceful() bool { return c.ours.Graceful && c.theirs.Graceful }
+
+func (c *conn) hold() time.Duration { return min(c.ours.Hold, c.theirs.Hold) }
+
+func (c *conn) interrupt(cause error) {
+	c.cause = cause
+	c.ended.Store(true)
+	_ = c.SetDeadline(past)
+	c.wake.raise()
+}
+
+// locked calls f under speaker.mu, and returns why the connection has ended, if it has.
+func (c *conn) locked(f func()) error {
+	c.p.s.mu.Lock()
+	defer c.p.s.mu.Unlock()
+	f()
+	return c.cause
+}
+
+func (c *conn) end(cause error) error { return c.locked(func() { c.p.end(c, cause) }) }
+
+func (c *conn) run() {
+	err := c.shakeHands()
+	if err == nil {
+		err = c.send()
+		c.p.s.exports.detach(c.feed)
+	}
+	if n, ok := errors.AsType[bgpwire.Notification](c.end(err)); ok {
+		_ = c.SetDeadline(time.Now().Add(farewellTime))
+		// To close a socket with unread data resets it, which could discard the message.
+		if _, err := c.Write(n.Append(c.unsent)); err == nil && c.CloseWrite() == nil {
+			_, _ = io.Copy(io.Discard, c.TCPConn)
+		}
+	}
+	_ = c.Close()
+	_ = c.locked(func() { c.p.connections-- })
+}
+
+func (c *conn) shakeHands() error {
+	if _, err := c.Write(c.ours.Append(nil, c.p.family)); err != nil {
+		return err
+	}
+	body, err := c.expect(bgpwire.KindOpen, bgpwire.UnexpectedInOpenSent)
+	if err != nil {
+		return err
+	}
+	theirs, err := bgpwire.ParseOpen(body, c.p.family)
+	if err == nil {
+		err = c.locked(func() { c.p.opened(c, theirs) })
+	}
+	if err == nil {
+		_, err = c.Write(bgpwire.AppendKeepalive(nil))
+	}
+	if err == nil {
+		_, err = c.expect(bgpwire.KindKeepalive, bgpwire.UnexpectedInConfirm)
+	}
+	if err != nil {
+		return err
+	}
+	return c.locked(func() { c.p.establish(c) })
+}
+
+// expect reads one message and not a byte more, as the importer reads on from there.
+func (c *conn) expect(want bgpwire.Kind, otherwise bgpwire.Reason) ([]byte, error) {
+	read := func(size int) ([]byte, error) {
+		b := make([]byte, size)
+		_, err := io.ReadFull(c.TCPConn, b)
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			err = bgpwire.Notification{Reason: bgpwire.HoldExpired}
+		}
+		return b, err
+	}
+	header, err := read(bgpwire.HeaderSize)
+	if err != nil {
+		return nil, err
+	}
+	kind, size, err := bgpwire.Header(header)
+	if err != nil {
+		return nil, err
+	}
+	if kind != want && kind != bgpwire.KindNotification {
+		return nil, bgpwire.Notification{Reason: otherwise}
+	}
+	body, err := read(size - bgpwire.HeaderSize)
+	if err == nil && kind != want {
+		err = notified(bgpwire.ParseNotification(body))
+	}
+	return body, err
+}
+
+// send writes routes and keepalives until the session ends.
+func (c *conn) send() error {
+	s, hold := c.p.s, c.hold()
+	local := c.LocalAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()
+	w := bgpwire.Writer{ASN: s.asn, NextHop: local, Narrow: c.theirs.Narrow, OwnType: s.opts.AttributeType}
+	var keepalive <-chan time.Time
+	if hold > 0 {
+		keepalive = time.Tick(hold / 3)
+	}
+	var batch []export
+	var err error
+	for err == nil && !c.ended.Load() {
+		var endOfRIB bool
+		batch, endOfRIB = s.exports.take(c.feed, batch[:0])
+		for i := range batch {
+			w.Announce(batch[i].prefix, batch[i].transit, batch[i].attribute)
+		}
+		if clear(batch); endOfRIB {
+			w.EndOfRIB()
+		}
+		out := w.Take()
+		if c.wantsRefresh.Swap(false) {
+			out = bgpwire.AppendRefresh(out, c.p.family)
+		}
+		if len(out) == 0 {
+			select {
+			case <-c.wake:
+				continue
+			case <-keepalive:
+				out = bgpwire.AppendKeepalive(out)
+			}
+		}
+		err = c.write(out, max(s.limits.sendHold, 2*hold))
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return bgpwire.Notification{Reason: bgpwire.SendHoldExpired}
+	}
+	// The importer ends a broken connection, as a NOTIFICATION may still lie unread.
+	for !c.ended.Load() {
+		<-c.wake
+	}
+	return err
+}
+
+// write fails if the neighbour takes nothing for as long as patience.
+func (c *conn) write(b []byte, patience time.Duration) error {
+	for len(b) > 0 {
+		// In this order, no interruption is missed.
+		if _ = c.SetWriteDeadline(time.Now().Add(patience)); c.ended.Load() {
+			c.unsent = b
+			return nil
+		}
+		n, err := c.Write(b)
+		if b = b[n:]; err != nil && (n == 0 || !errors.Is(err, os.ErrDeadlineExceeded)) {
+			c.unsent = b
+			return err
+		}
+	}
+	return nil
+}

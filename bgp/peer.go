@@ -1,0 +1,310 @@
+package bgp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/time/rate"
+
+	"spoofgate/internal/bgpwire"
+	"spoofgate/internal/tcpguard"
+	"spoofgate/internal/topology"
+)
+
+const (
+	firstRetry, lastRetry = 200 * time.Millisecond, 3 * time.Second
+	// dialPatience is short, so that a SYN lost on a link that is just coming up
+	// does not cost the second that the kernel would wait.
+	dialPatience = 400 * time.Millisecond
+	// maxConnections bounds a peer's sockets, with those that are being closed.
+	maxConnections = 8
+)
+
+var (
+	errClosed   = errors.New("the speaker is closed")
+	errReplaced = errors.New("the neighbour opened a new connection")
+	collision   = bgpwire.Notification{Reason: bgpwire.Collision}
+)
+
+// peer is one address of a neighbour. Its methods need speaker.mu.
+type peer struct {
+	s                   *speaker
+	addr                netip.Addr
+	family              bgpwire.Family
+	wake                signal // for the importer
+	malformed, rejected atomic.Uint64
+	complaints          rate.Sometimes
+
+	neighbor *topology.Neighbor
+	transport
+	// gone is set once the configuration has dropped the peer. The importer
+	// removes it when its routes are withdrawn.
+	enabled, gone bool
+	// current is established; dialled and accepted are shaking hands.
+	current, dialled, accepted *conn
+	connections                int
+	stopDialling               context.CancelFunc
+	backoff                    time.Duration
+	penalty                    alarm
+	chores                     chores
+	// staleUntil, while there are stale routes, is the latest that they may stay.
+	staleUntil time.Time
+	staleAlarm alarm
+
+	wasUp     bool
+	since     time.Time
+	lastError string
+	overLimit uint64
+}
+
+// chores are what the importer has yet to do with the peer's routes, in this order.
+type chores struct{ dropAll, markStale, dropStale bool }
+
+func (s *speaker) newPeer(n *topology.Neighbor, addr netip.Addr) *peer {
+	p := &peer{
+		s: s, addr: addr, family: bgpwire.IPv4, wake: newSignal(), complaints: rate.Sometimes{First: 10, Interval: 10 * time.Second},
+		neighbor: n, transport: transportOf(n, addr), since: time.Now(),
+	}
+	if addr.Is6() {
+		p.family = bgpwire.IPv6
+	}
+	s.running.Go(newImporter(p).run)
+	return p
+}
+
+func (p *peer) status() Session {
+	s := Session{
+		Neighbor: p.neighbor, Peer: p.addr, State: "active", Since: p.since,
+		Malformed: p.malformed.Load(), Rejected: p.rejected.Load(), LastError: p.lastError, OverLimit: p.overLimit,
+	}
+	switch c := p.current; {
+	case !p.enabled:
+		s.State = "disabled"
+	case c != nil:
+		s.State, s.Synced, s.Restarting = Established, c.synced, c.theirs.Restarted && !c.synced
+	case p.penalty.pending():
+		s.State = "idle"
+	case p.dialled.confirming() || p.accepted.confirming():
+		s.State = "openconfirm"
+	case p.dialled != nil || p.accepted != nil:
+		s.State = "opensent"
+	}
+	return s
+}
+
+func (p *peer) log() *zap.Logger {
+	return p.s.opts.Log.With(zap.String("neighbor", p.neighbor.Name), zap.Stringer("address", p.addr))
+}
+
+// poke has the importer look at the peer, even if it waits for the socket.
+func (p *peer) poke() {
+	if p.wake.raise(); p.current != nil {
+		_ = p.current.SetReadDeadline(past)
+	}
+}
+
+func (p *peer) willing() bool { return p.enabled && !p.penalty.pending() && p.s.ctx.Err() == nil }
+
+// connect starts to dial, unless there is no need or we already do.
+func (p *peer) connect() {
+	if !p.willing() || p.current != nil || p.dialled != nil || p.stopDialling != nil {
+		return
+	}
+	ctx, cancel := context.WithCancel(p.s.ctx)
+	wait, t := p.backoff, p.transport
+	p.stopDialling, p.backoff = cancel, min(max(wait*3/2, firstRetry), lastRetry)
+	p.s.running.Go(func() {
+		select {
+		case <-time.After(wait - rand.N(wait/2+1)):
+		case <-ctx.Done():
+			return
+		}
+		attempt, stop := context.WithTimeout(ctx, dialPatience+wait)
+		defer stop()
+		sock, err := tcpguard.Dial(attempt, t.local, netip.AddrPortFrom(p.addr, p.s.opts.Port), t.guard)
+		p.s.mu.Lock()
+		defer p.s.mu.Unlock()
+		if ctx.Err() != nil {
+			if err == nil {
+				_ = sock.Close()
+			}
+			return
+		}
+		if p.hangUp(); err == nil {
+			p.dialled = p.newConn(sock)
+		} else if p.lastError == "" { // a session's last words say more
+			p.lastError = dialError(err, t.guard)
+		}
+		p.connect()
+	})
+}
+
+// dialError points at the guards, as a mismatch in them looks like silence.
+func dialError(err error, g tcpguard.Guard) string {
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Timeout() && g != (tcpguard.Guard{}) {
+		return fmt.Sprint(err, "; do both ends have the same password and TTL security?")
+	}
+	return err.Error()
+}
+
+func (p *peer) hangUp() {
+	if p.stopDialling != nil {
+		p.stopDialling()
+		p.stopDialling = nil
+	}
+}
+
+// admit takes a connection that the peer has opened.
+func (p *peer) admit(sock *net.TCPConn) {
+	if !p.willing() || p.connections >= maxConnections {
+		_ = sock.Close()
+		return
+	}
+	if err := tcpguard.Admit(sock, p.addr, p.guard); err != nil {
+		_ = sock.Close()
+		p.refused(err)
+		return
+	}
+	p.end(p.accepted, errReplaced)
+	p.accepted = p.newConn(sock)
+}
+
+func (p *peer) refused(err error) {
+	p.lastError = describe(err)
+	p.complaints.Do(func() { p.log().Warn("no BGP session", zap.String("reason", p.lastError)) })
+}
+
+// opened takes the peer's OPEN, and settles collisions (RFC 4271, 6.8).
+func (p *peer) opened(c *conn, theirs bgpwire.Open) {
+	switch {
+	case c.cause != nil:
+		return
+	case theirs.ASN != p.asn:
+		p.end(c, fmt.Errorf("the neighbour is AS %d, not %d: %w", theirs.ASN, p.asn, bgpwire.Notification{Reason: bgpwire.BadPeerAS}))
+		return
+	case p.current != nil && !p.current.graceful():
+		p.end(c, collision)
+		return
+	}
+	c.theirs = theirs
+	if p.dialled.confirming() && p.accepted.confirming() {
+		loser := p.dialled
+		if p.s.id > theirs.ID || p.s.id == theirs.ID && p.s.asn > theirs.ASN { // RFC 6286
+			loser = p.accepted
+		}
+		p.end(loser, collision)
+	}
+}
+
+// establish makes a connection the session. If there is one already, the
+// neighbour has restarted or moved without closing it (RFC 4724, 4.2). That is
+// settled here and not at the OPEN, which may be the late half of a collision.
+func (p *peer) establish(c *conn) {
+	if p.current != nil && !p.current.graceful() {
+		p.end(c, collision)
+	}
+	if c.cause != nil {
+		return
+	}
+	p.end(p.current, errReplaced)
+	p.forget(c)
+	if !p.wasUp {
+		p.lastError = ""
+	}
+	p.current, p.wasUp, p.since = c, true, time.Now()
+	p.end(p.dialled, collision)
+	p.hangUp()
+	c.feed = p.s.exports.attach(policyOf(p.neighbor), p.addr.Is4(), c.wake)
+	if !c.graceful() || !c.theirs.Forwarding {
+		p.dropStale()
+	} else if p.staleAlarm.pending() {
+		p.staleAlarm.set(p.s, time.Until(p.staleUntil), p.dropStale)
+	}
+	p.poke()
+	p.log().Info("BGP session", zap.String("state", Established))
+}
+
+func (p *peer) forget(c *conn) {
+	for _, place := range []**conn{&p.current, &p.dialled, &p.accepted} {
+		if *place == c {
+			*place = nil
+		}
+	}
+}
+
+// end ends a connection, which may be nil or have ended. If cause holds a
+// Notification, the neighbour is sent it.
+func (p *peer) end(c *conn, cause error) {
+	if c == nil || c.cause != nil {
+		return
+	}
+	c.interrupt(cause)
+	if c == p.current {
+		p.lost(c)
+	} else if p.enabled && !harmless(cause) {
+		p.refused(cause)
+	}
+	p.forget(c)
+	p.connect()
+}
+
+// lost deals with the routes of a session that has ended.
+func (p *peer) lost(c *conn) {
+	now := time.Now()
+	if harmless(c.cause) || now.Sub(p.since) > time.Minute {
+		p.backoff = firstRetry
+	}
+	p.since, p.lastError = now, describe(c.cause)
+	p.log().Info("BGP session", zap.String("state", "idle"), zap.String("reason", p.lastError))
+	if !c.graceful() || !harmless(c.cause) {
+		p.dropAll()
+		return
+	}
+	// Routes that are still stale from an earlier restart stay, but no longer for it.
+	if !p.staleAlarm.pending() {
+		p.staleUntil = now.Add(c.theirs.RestartTime + p.s.limits.stale)
+	}
+	p.staleAlarm.set(p.s, min(c.theirs.RestartTime, p.staleUntil.Sub(now)), p.dropStale)
+	p.chores.markStale = true
+	p.poke()
+}
+
+func (p *peer) dropStale() {
+	p.staleAlarm.stop()
+	p.chores.dropStale = true
+	p.poke()
+}
+
+func (p *peer) dropAll() {
+	p.staleAlarm.stop()
+	p.chores.dropAll = true
+	p.poke()
+}
+
+func (p *peer) endAll(cause error) {
+	p.hangUp()
+	for _, c := range []*conn{p.dialled, p.accepted, p.current} {
+		p.end(c, cause)
+	}
+	p.dropAll()
+}
+
+func (p *peer) disable(cause error) {
+	p.enabled = false
+	p.endAll(cause)
+}
+
+// punish shuts a peer that has sent more than limit prefixes.
+func (p *peer) punish(limit int) {
+	p.overLimit++
+	p.penalty.set(p.s, p.s.limits.penalty, p.connect)
+	p.endAll(fmt.Errorf("more than %d prefixes: %w", limit, bgpwire.OverLimit(p.family, limit)))
+	p.log().Warn("the neighbour has sent too many prefixes", zap.Int("limit", limit), zap.Duration("down_for", p.s.limits.penalty))
+}

@@ -1,0 +1,159 @@
+package bgpwire
+
+import (
+	"errors"
+	"net/netip"
+)
+
+// Update is an UPDATE. Its slices last until the Parser's next call, and no
+// longer than the message.
+type Update struct {
+	Withdrawn, Announced []netip.Prefix
+	EndOfRIB             bool
+	// Fault, if not nil, is why Announced must be treated as withdrawn (RFC 7606).
+	Fault error
+
+	// The rest is set if there are announcements and no fault.
+
+	// Transit holds the bytes of a Transit.
+	Transit []byte
+	Origin  uint8
+	MED     uint32
+	// NoExport is set if a community forbids passing the route to another AS.
+	NoExport bool
+	// Own is the value of the attribute of type Parser.OwnType, or nil.
+	Own []byte
+}
+
+// Parser reads the UPDATEs of one session. It ignores the routes of other families.
+type Parser struct {
+	Family Family
+	// Narrow is set if the neighbour knows only 2-byte AS numbers.
+	Narrow bool
+	// OwnType is an attribute that is handed over unread and does not travel on.
+	OwnType uint8
+
+	update Update
+	// present has a bit for each attribute type of the message, and says which
+	// places in attributes are current.
+	present    [4]uint64
+	attributes [256]attribute
+	scratch    []byte
+}
+
+type attribute struct {
+	flags byte
+	value []byte
+}
+
+var errOverrun = errors.New("an attribute runs past the end of the list")
+
+// Parse reads the body of a message that has passed Header. An error ends the session.
+func (p *Parser) Parse(body []byte) (*Update, error) {
+	u := &p.update
+	*u = Update{Withdrawn: u.Withdrawn[:0], Announced: u.Announced[:0], Transit: u.Transit[:0]}
+	withdrawn, rest, ok := cutField(body)
+	list, announced, ok2 := cutField(rest)
+	if !ok || !ok2 {
+		return nil, Notification{Reason: malformedAttributes}
+	}
+	if err := p.index(list); err != nil {
+		return nil, err
+	}
+	if p.Family == IPv4 {
+		u.EndOfRIB = len(body) == 4
+		u.Withdrawn, ok = appendPrefixes(u.Withdrawn, withdrawn, IPv4)
+		if u.Announced, ok2 = appendPrefixes(u.Announced, announced, IPv4); !ok || !ok2 {
+			return nil, Notification{Reason: badNetwork}
+		}
+	}
+	needsNextHop := len(u.Announced) > 0
+	if !p.readUnreach(len(withdrawn)+len(announced) == 0) || !p.readReach() {
+		return nil, Notification{Reason: badOptionalAttribute}
+	}
+	// The routes may lie in the part that could not be read, and then cannot be withdrawn.
+	if u.Fault != nil && !p.has(attrReach) && len(announced) == 0 {
+		return nil, Notification{Reason: malformedAttributes}
+	}
+	if u.Fault == nil && len(u.Announced) > 0 {
+		u.Fault = p.readAttributes(needsNextHop)
+	}
+	return u, nil
+}
+
+func cutField(b []byte) (field, rest []byte, ok bool) {
+	if len(b) < 2 || len(b) < 2+int(be.Uint16(b)) {
+		return nil, nil, false
+	}
+	end := 2 + int(be.Uint16(b))
+	return b[2:end], b[end:], true
+}
+
+func (p *Parser) has(kind byte) bool { return p.present[kind/64]&(1<<(kind%64)) != 0 }
+
+// value returns nil if the message has no such attribute.
+func (p *Parser) value(kind byte) []byte {
+	if !p.has(kind) {
+		return nil
+	}
+	return p.attributes[kind].value
+}
+
+// index finds the attributes. Of two with one type, the first counts.
+func (p *Parser) index(list []byte) error {
+	for p.present = [4]uint64{}; len(list) > 0; {
+		flags, kind, value, rest, ok := cutAttribute(list)
+		switch {
+		case !ok:
+			p.update.Fault = errOverrun
+		case !p.has(kind):
+			p.present[kind/64] |= 1 << (kind % 64)
+			p.attributes[kind] = attribute{flags, value}
+		case kind == attrReach || kind == attrUnreach:
+			return Notification{Reason: malformedAttributes}
+		}
+		list = rest
+	}
+	return nil
+}
+
+func (p *Parser) readUnreach(nothingElse bool) (sound bool) {
+	u, v := &p.update, p.value(attrUnreach)
+	if len(v) < 3 || !p.Family.is(v) {
+		return v == nil || len(v) >= 3
+	}
+	u.EndOfRIB = nothingElse && len(v) == 3 && p.present == [4]uint64{1 << attrUnreach}
+	u.Withdrawn, sound = appendPrefixes(u.Withdrawn, v[3:], p.Family)
+	return sound
+}
+
+func (p *Parser) readReach() (sound bool) {
+	u, v := &p.update, p.value(attrReach)
+	if len(v) < 5 || !p.Family.is(v) {
+		return v == nil || len(v) >= 5
+	}
+	hop := int(v[3])
+	if len(v) < 5+hop || p.Family == IPv4 && hop != 4 || p.Family == IPv6 && hop != 16 && hop != 32 {
+		return false
+	}
+	u.Announced, sound = appendPrefixes(u.Announced, v[5+hop:], p.Family)
+	return sound
+}
+
+func appendPrefixes(list []netip.Prefix, b []byte, f Family) (_ []netip.Prefix, sound bool) {
+	for len(b) > 0 {
+		bits := int(b[0])
+		end := 1 + (bits+7)/8
+		if end > len(b) || bits > 128 || f == IPv4 && bits > 32 {
+			return list, false
+		}
+		var raw [16]byte
+		copy(raw[:], b[1:end])
+		addr := netip.AddrFrom16(raw)
+		if f == IPv4 {
+			addr = netip.AddrFrom4([4]byte(raw[:]))
+		}
+		list, b = append(list, netip.PrefixFrom(addr, bits).Masked()), b[end:]
+	}
+	return list, true
+}

@@ -1,0 +1,168 @@
+package bgpwire
+
+import (
+	"math"
+	"net/netip"
+	"slices"
+)
+
+// Writer writes the UPDATEs of one session. Consecutive prefixes with equal
+// attributes share a message.
+type Writer struct {
+	// ASN goes in front of every path.
+	ASN uint32
+	// NextHop also gives the family.
+	NextHop netip.Addr
+	// Narrow is set if the neighbour knows only 2-byte AS numbers.
+	Narrow  bool
+	OwnType uint8
+
+	out []byte
+	// These describe the unfinished message. With no transit, it withdraws.
+	transit              Transit
+	own                  string
+	attributes, prefixes []byte
+	lastKind             byte
+
+	path, scratch []byte
+}
+
+// framing is the most that a message holds besides Writer.attributes and the prefixes.
+const framing = HeaderSize + 4 + 4 + 5 + 16
+
+// Announce adds a route, whose attributes must pass Transit.Fits. own is the
+// value of the attribute of OwnType, or empty.
+func (w *Writer) Announce(p netip.Prefix, t Transit, own string) {
+	if t != w.transit || own != w.own {
+		w.finish()
+		w.transit, w.own, w.attributes, w.lastKind = t, own, w.attributes[:0], 0
+		if t != "" {
+			w.encode()
+		}
+	}
+	size, addr := (p.Bits()+7)/8, p.Addr().As16()
+	if framing+len(w.attributes)+len(w.prefixes)+1+size > MaxSize {
+		w.finish()
+	}
+	w.prefixes = append(append(w.prefixes, byte(p.Bits())), addr[16-p.Addr().BitLen()/8:][:size]...)
+}
+
+// Withdraw adds a withdrawal.
+func (w *Writer) Withdraw(p netip.Prefix) { w.Announce(p, "", "") }
+
+// EndOfRIB adds the marker that ends the first table.
+func (w *Writer) EndOfRIB() {
+	w.finish()
+	w.appendWithdrawal()
+}
+
+// Take returns the messages so far. They last until the Writer's next call.
+func (w *Writer) Take() []byte {
+	w.finish()
+	out := w.out
+	w.out = out[:0]
+	return out
+}
+
+func (w *Writer) finish() {
+	switch {
+	case len(w.prefixes) == 0:
+	case w.transit == "":
+		w.appendWithdrawal()
+	case w.NextHop.Is4():
+		w.appendUpdate(nil, nil, w.attributes, w.prefixes)
+	default:
+		hop := w.NextHop.As16()
+		reach := append(appendAttributeHeader(w.scratch[:0], flagOptional, attrReach, 21+len(w.prefixes)), 0, byte(IPv6), unicast, 16)
+		w.scratch = append(append(append(reach, hop[:]...), 0), w.prefixes...)
+		w.appendUpdate(nil, w.scratch, w.attributes, nil)
+	}
+	w.prefixes = w.prefixes[:0]
+}
+
+func (w *Writer) appendWithdrawal() {
+	if w.NextHop.Is4() {
+		w.appendUpdate(w.prefixes, nil, nil, nil)
+		return
+	}
+	unreach := append(appendAttributeHeader(w.scratch[:0], flagOptional, attrUnreach, 3+len(w.prefixes)), 0, byte(IPv6), unicast)
+	w.scratch = append(unreach, w.prefixes...)
+	w.appendUpdate(nil, w.scratch, nil, nil)
+}
+
+// appendUpdate puts the multiprotocol attribute first (RFC 7606, 5.1).
+func (w *Writer) appendUpdate(withdrawn, multiprotocol, attributes, announced []byte) {
+	size := len(multiprotocol) + len(attributes)
+	b := appendHeader(w.out, KindUpdate, 4+len(withdrawn)+size+len(announced))
+	b = be.AppendUint16(append(be.AppendUint16(b, uint16(len(withdrawn))), withdrawn...), uint16(size))
+	w.out = append(append(append(b, multiprotocol...), attributes...), announced...)
+}
+
+// put adds an attribute, keeping them in the order of their types.
+func put[V ~string | ~[]byte](w *Writer, flags, kind byte, value V) {
+	end := len(w.attributes)
+	w.attributes = appendAttribute(w.attributes, flags, kind, value)
+	if kind > w.lastKind {
+		w.lastKind = kind
+		return
+	}
+	later := w.attributes
+	for later[1] < kind {
+		_, _, _, later, _ = cutAttribute(later)
+	}
+	// Three reversals move the new attribute in front of the later ones.
+	size := len(w.attributes) - end
+	slices.Reverse(later)
+	slices.Reverse(later[:size])
+	slices.Reverse(later[size:])
+}
+
+func (w *Writer) encode() {
+	t := w.transit
+	put(w, wellKnown, attrOrigin, t[:1])
+	w.putPath(t.path())
+	if w.NextHop.Is4() {
+		hop := w.NextHop.As4()
+		put(w, wellKnown, attrNextHop, hop[:])
+	}
+	for list := string(t[len(t.Bare()):]); len(list) > 0; {
+		flags, kind, value, rest, _ := cutAttribute(list)
+		if list = rest; kind != attrAggregator || !w.Narrow {
+			put(w, flags, kind, value)
+			continue
+		}
+		w.scratch = append(be.AppendUint16(w.scratch[:0], narrowAS(number(value))), value[4:]...)
+		if put(w, flags, kind, w.scratch); number(value) > math.MaxUint16 {
+			put(w, passedOn, attrWideAggregate, value)
+		}
+	}
+	if w.own != "" {
+		put(w, passedOn, w.OwnType, w.own)
+	}
+}
+
+func (w *Writer) putPath(path string) {
+	count := byte(1)
+	if len(path) > 0 && path[0] == segmentSequence && path[1] < longestSegment {
+		count, path = path[1]+1, path[2:]
+	}
+	w.path = append(be.AppendUint32(append(w.path[:0], segmentSequence, count), w.ASN), path...)
+	if !w.Narrow {
+		put(w, wellKnown, attrPath, w.path)
+		return
+	}
+	narrow, lossy := w.scratch[:0], false
+	for rest := w.path; len(rest) > 0; {
+		end := 2 + 4*int(rest[1])
+		narrow = append(narrow, rest[:2]...)
+		for i := 2; i < end; i += 4 {
+			asn := be.Uint32(rest[i:])
+			narrow, lossy = be.AppendUint16(narrow, narrowAS(asn)), lossy || asn > math.MaxUint16
+		}
+		rest = rest[end:]
+	}
+	w.scratch = narrow
+	if put(w, wellKnown, attrPath, narrow); lossy {
+		put(w, passedOn, attrWidePath, w.path)
+	}
+}
