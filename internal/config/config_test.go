@@ -132,13 +132,15 @@ func expectMistakes(t *testing.T, text string) {
 
 func TestFilesThatAreNoConfiguration(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                      "holds 0 YAML documents",
-		"asn: 1\n---\nasn: 2":   "holds 2 YAML documents",
-		"asn: 1\nswitches: [\n": ":2: not valid YAML",
-		"asn: 1\n# caf\xe9":     ":2: this is neither UTF-8",
-		"api:\n\tlisten: x":     ":2: not valid YAML: the line is indented with a tab",
-		"asn: *nowhere":         "no anchor &nowhere",
-		"asn: 1\nswitches: []":  "the list is empty",
+		"":                "the file is empty",
+		"```yaml\nasn: 1": "Markdown fence",
+		"asn: 1\nswitches: [{name: a, dpid: '0:1:2'}]": "a byte of one digit",
+		"asn: 1\n---\nasn: 2":                          "holds 2 YAML documents",
+		"asn: 1\nswitches: [\n":                        ":2: not valid YAML",
+		"asn: 1\n# caf\xe9":                            ":2: this is neither UTF-8",
+		"api:\n\tlisten: x":                            ":2: not valid YAML: the line is indented with a tab",
+		"asn: *nowhere":                                "no anchor &nowhere",
+		"asn: 1\nswitches: []":                         "the list is empty",
 		"asn: 1\nswitches: [{name: a, dpid: 1}, {name: b, dpid: 0x1}]": "also the datapath ID of switch a",
 		"asn: 1\nswitches: [{name: a, dpid: 1}, {name: b, dpid: 2}]":   "no links lead from switch b",
 		"asn: 1\nswitches: [{name: \"a\\e[0m\", dpid: 1}]":             `"a\x1b[0m" is not a name`,
@@ -152,14 +154,19 @@ func TestFilesThatAreNoConfiguration(t *testing.T) {
 func TestOtherSpellingsMeanTheSame(t *testing.T) {
 	dir, text := t.TempDir(), exampleText(t)
 	want, _ := Load(write(t, dir, "c.yaml", text), Unread)
-	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(text)
+	utf16 := func(order unicode.Endianness, mark unicode.BOMPolicy) string {
+		encoded, _ := unicode.UTF16(order, mark).NewEncoder().String(strings.ReplaceAll(text, "\n", "\r\n"))
+		return encoded
+	}
 	effective, err := yaml.Marshal(want.Effective())
 	if err != nil {
 		t.Fatal(err)
 	}
 	asJSON, _ := json.Marshal(want.Effective())
 	for name, variant := range map[string]string{
-		"byte-order mark": "\ufeff" + text, "CRLF": strings.ReplaceAll(text, "\n", "\r\n"), "UTF-16": utf16,
+		"byte-order mark": "\ufeff" + text, "CRLF": strings.ReplaceAll(text, "\n", "\r\n"),
+		"UTF-16LE": utf16(unicode.LittleEndian, unicode.UseBOM), "UTF-16LE without a mark": utf16(unicode.LittleEndian, unicode.IgnoreBOM),
+		"UTF-16BE": utf16(unicode.BigEndian, unicode.UseBOM), "UTF-16BE without a mark": utf16(unicode.BigEndian, unicode.IgnoreBOM),
 		"document marker": "---\n" + text + "...\n",
 		"AS prefix":       strings.Replace(text, "asn: 64500", "asn: AS64500", 1),
 		"asdot":           strings.Replace(text, "asn: 64500", "asn: 0.64500", 1),
@@ -174,9 +181,27 @@ func TestOtherSpellingsMeanTheSame(t *testing.T) {
 	}
 }
 
+func TestNumbersInEveryForm(t *testing.T) {
+	for _, text := range []string{"65546", "AS65546", "as 65546", "1.10", "AS1.10"} {
+		if got, err := asn(text); got != 65546 {
+			t.Errorf("AS %q is %d: %v", text, got, err)
+		}
+	}
+	for _, text := range []string{"4266", "0x10aa", "0X10AA", "00000000000010aa", "00:00:00:00:00:00:10:AA", "0000:0000:0000:10aa", "0:0:10:aa"} {
+		if got, err := datapathID(text); got != 4266 {
+			t.Errorf("datapath ID %q is %d: %v", text, got, err)
+		}
+	}
+	if got, _ := datapathID("0000000000000010"); got != 16 {
+		t.Errorf("16 digits are not read as Open vSwitch prints them: %d", got)
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add(exampleText(f))
 	f.Add(mistakes)
+	f.Add(everyKey)
+	f.Add(accessMistakes)
 	f.Add(inlineMistakes)
 	f.Add("a: &x [*x]\nasn: *x\nswitches: *x\nlinks: *x")
 	f.Fuzz(func(t *testing.T, text string) {

@@ -180,7 +180,7 @@ func (c *Config) effectiveBase() map[string]any {
 	return map[string]any{
 		"marks": map[bool]string{false: "multiple", true: "one"}[s.OneMark], "settle": s.Settle.String(),
 		"carrier": s.Carrier.String(), "ipid": c.IPID, "full_routes": s.FullRoutes, "rotate_key_every": s.RotateEvery.String(),
-		"source_chain": !s.VictimOnly, "early_drop":      c.EarlyDrop,
+		"source_chain": !s.VictimOnly, "early_drop": c.EarlyDrop,
 		"max_invocations": s.MaxPerOrigin, "changes_per_minute": s.ChangesPerMinute, "exceptions": exceptions,
 		"origin_keys": each(slices.Sorted(maps.Keys(s.OriginKeys)), func(asn uint32) map[string]any {
 			return map[string]any{"asn": asn, "public_key": FormatPublicKey(s.OriginKeys[asn])}

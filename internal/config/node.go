@@ -53,7 +53,11 @@ func (r *reader) document(text string) (root node, ok bool) {
 	docs := slices.DeleteFunc(file.Docs, func(d *ast.DocumentNode) bool {
 		return d.Body == nil || d.Body.Type() == ast.DirectiveType
 	})
-	if len(docs) != 1 {
+	if len(docs) == 0 {
+		root.fail("the file is empty")
+		return root, false
+	}
+	if len(docs) > 1 {
 		root.fail("the file holds %d YAML documents; it must hold one", len(docs))
 		return root, false
 	}
@@ -65,11 +69,14 @@ func (r *reader) document(text string) (root node, ok bool) {
 	return root.child("", docs[0].Body, 1), true
 }
 
-// syntaxCause names the characters that look like spaces and are not.
+// syntaxCause names what copying from a page or a mail leaves behind.
 func syntaxCause(text string, line int, err error) string {
 	if lines := strings.Split(text, "\n"); line >= 1 && line <= len(lines) {
 		if strings.HasPrefix(strings.TrimLeft(lines[line-1], " "), "\t") {
 			return "the line is indented with a tab; use spaces"
+		}
+		if strings.HasPrefix(lines[line-1], "```") {
+			return "the line is a Markdown fence; remove it"
 		}
 		if strings.Contains(lines[line-1], "\u00a0") {
 			return "the line has a no-break space; use a plain one"

@@ -107,10 +107,11 @@ func secret[T any](n node, fallback, command string, read func(string) (T, error
 	return path, content
 }
 
-// password reads the key password_file, if it is there.
+// password reads the key password_file, if it is there. Left empty, it must not
+// pass for a session without a password.
 func password(o object) (path, content string) {
-	if at := o.get("password_file"); at.present() {
-		return secret(at, "", "", readPassword)
+	if _, given := o.values["password_file"]; given {
+		return secret(o.need("password_file"), "", "", readPassword)
 	}
 	return "", ""
 }

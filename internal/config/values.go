@@ -107,11 +107,17 @@ func asn(s string) (uint32, error) {
 	return uint32(v), nil
 }
 
+// shortByte matches where dropping the colons would shift the digits before a short byte.
+var shortByte = regexp.MustCompile(`[1-9a-f].*:[0-9a-f](:|$)`)
+
 // datapathID reads hexadecimal as Open vSwitch prints it (16 digits, 0x or
 // colons), and otherwise decimal.
 func datapathID(s string) (uint64, error) {
 	digits, hexadecimal := strings.CutPrefix(strings.ToLower(s), "0x")
 	radix := 10
+	if shortByte.MatchString(digits) {
+		return 0, fmt.Errorf("%q has a byte of one digit; write two digits between colons", s)
+	}
 	if hexadecimal || len(digits) == 16 || strings.Contains(digits, ":") {
 		digits, radix = strings.ReplaceAll(digits, ":", ""), 16
 	} else if len(digits) > 1 && digits[0] == '0' {

@@ -39,10 +39,23 @@ func Read(path string, limit int64) (string, error) {
 	return Decode(data)
 }
 
+// unmarked tells UTF-16 by the zero bytes of its first two characters.
+func unmarked(data []byte) transform.Transformer {
+	ascii := func(low, high byte) bool { return high == 0 && low >= '\t' && low < utf8.RuneSelf }
+	switch {
+	case len(data) < 4 || len(data)%2 != 0:
+	case ascii(data[0], data[1]) && ascii(data[2], data[3]):
+		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
+	case ascii(data[1], data[0]) && ascii(data[3], data[2]):
+		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
+	}
+	return transform.Nop
+}
+
 // Decode returns UTF-8 with LF line ends and no byte-order mark. It reads UTF-8
-// and, by its byte-order mark, UTF-16. Anything else gives an *Error.
+// and UTF-16 that has such a mark or starts in ASCII. Anything else gives an *Error.
 func Decode(data []byte) (string, error) {
-	data, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), data)
+	data, _, err := transform.Bytes(unicode.BOMOverride(unmarked(data)), data)
 	if err != nil {
 		return "", errors.Join(&Error{1, "the file cannot be decoded; save it as UTF-8"}, err)
 	}
@@ -50,7 +63,7 @@ func Decode(data []byte) (string, error) {
 	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(data))
 	for i, line := range strings.Split(text, "\n") {
 		if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
-			return "", &Error{i + 1, "this is neither UTF-8 nor UTF-16 with a byte-order mark; save the file as UTF-8"}
+			return "", &Error{i + 1, "this is neither UTF-8 nor UTF-16; save the file as UTF-8"}
 		}
 	}
 	return text, nil
