@@ -8,7 +8,7 @@ MININET = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(MININET))
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def lab():
     def run(*arguments, stdin=""):
         return subprocess.run([MININET / "lab", *map(str, arguments)], input=stdin, capture_output=True, text=True,

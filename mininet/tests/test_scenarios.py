@@ -1,5 +1,9 @@
+import itertools
 import json
+import os
 import subprocess
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 
@@ -8,11 +12,42 @@ from spoofgate_lab.scenarios import SCENARIOS
 from spoofgate_lab.traffic import Transfer
 
 RUNS = [*SCENARIOS, "paper --legacy bird", "paper --chain victim --carrier ipid", "ipv6 --legacy bird"]
+# These start first, so that no long run is left for the end.
+LONGEST = ["urpf", "savo", "faults", "restart", "failover", "itrace", "routing", "machine", "dsav", "channel"]
+# These send thousands of packets a second or demand a rate, and run one after another, beside the rest.
+BUSY = ["transitions", "ipid", "flood", "agreement"]
+
+
+@pytest.fixture(scope="module")
+def runs(request, lab):
+    """Starts every run that was selected, SPOOFGATE_LAB_JOBS at a time. Labs share nothing and mostly wait."""
+    jobs = os.environ.get("SPOOFGATE_LAB_JOBS") or str(min(len(os.sched_getaffinity(0)) + 1, 8))
+    if not jobs.isdecimal() or int(jobs) < 1:
+        pytest.exit(f"SPOOFGATE_LAB_JOBS is {jobs!r}; want a whole number from 1")
+    selected = [item.callspec.params["arguments"] for item in request.session.items
+                if getattr(item, "function", None) is test_scenario]
+    results = {arguments: Future() for arguments in selected}
+    stopping = threading.Event()
+
+    def work(lane):
+        for arguments in itertools.takewhile(lambda _: not stopping.is_set(), lane):
+            try:
+                results[arguments].set_result(lab("run", *arguments.split(), "--json"))
+            except Exception as error:
+                results[arguments].set_exception(error)
+
+    with ThreadPoolExecutor(int(jobs)) as pool:
+        pool.submit(work, [arguments for arguments in BUSY if arguments in results])
+        for arguments in dict.fromkeys(LONGEST + selected):
+            if arguments in results and arguments not in BUSY:
+                pool.submit(work, [arguments])
+        yield results
+        stopping.set()
 
 
 @pytest.mark.parametrize("arguments", RUNS)
-def test_scenario(lab, arguments):
-    done = lab("run", *arguments.split(), "--json")
+def test_scenario(runs, arguments):
+    done = runs[arguments].result()
     result = json.loads(done.stdout)
     assert "probes" in result, done.stderr
     by_kind = {kind: [p for p in result["probes"] if p["kind"] == kind] for kind in ("legit", "spoofed", "control")}
