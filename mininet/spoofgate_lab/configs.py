@@ -105,19 +105,39 @@ def inline(plan: Plan, a: AS, routes: str) -> dict[str, Any]:
     }, a.described.config)
 
 
+def host(a: AS, node: str) -> dict[str, Any]:
+    own, far = a.uplinks[node]
+    return {"switch": far.device, "port": far.number, "interface": own.interface}
+
+
+def etcd_addresses(plan: Plan) -> dict[str, tuple[IPv4Address, IPv4Address]]:
+    """For each replica of a cluster, etcd's end of its cable and its own."""
+    nodes = [name for a in plan.ases.values() if len(a.uplinks) > 1 for name in a.uplinks]
+    first = IPv4Address("169.254.64.0")
+    return {name: (first + 4 * i + 1, first + 4 * i + 2) for i, name in enumerate(nodes)}
+
+
+def etcd_url(address: IPv4Address) -> str:
+    return f"http://{address}:2379"
+
+
+def replica(plan: Plan, a: AS, node: str) -> dict[str, Any]:
+    """What differs among the replicas of an AS."""
+    return {"host": host(a, node), "cluster": {"endpoints": [etcd_url(etcd_addresses(plan)[node][0])], "name": node}}
+
+
 def spoofgate(plan: Plan, a: AS, public_keys: dict[str, str]) -> dict[str, Any]:
     def port(name: str, p: Port, vlan: int = 0) -> tuple[str, dict[str, Any]]:
         entry = {"name": name, "port": p.number, "addresses": [str(x) for x in p.addresses.values()]}
         return p.device, entry | ({"vlan": vlan} if vlan else {})
 
-    assert a.uplink
     ports = [port(f"to-{h.name}", h.gateway) for h in a.hosts]
     ports += [port(f"to-{n.name}", n.local, n.link.vlan) for n in a.neighbors.values()]
     return merged({
         "asn": a.asn,
         "prefixes": [str(p) for p in a.prefixes],
         "openflow": {"listen": "unix:openflow.sock"},
-        "host": {"switch": a.switches[0], "port": a.uplink[1].number, "interface": a.uplink[0].interface},
+        "host": host(a, a.name),
         "switches": [{"name": s, "dpid": dpid(s), "netns": str(NETNS),
                       "ports": [entry for device, entry in ports if device == s]} for s in a.switches],
         "links": [[f"{end.device}:{end.number}" for end in cable] for cable in a.fabric],

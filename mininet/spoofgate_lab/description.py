@@ -28,6 +28,7 @@ class ASDescription:
     asn: int = 0
     router: str = "spoofgate"
     switches: int = 1
+    replicas: int = 1
     prefixes: list[Network] = field(default_factory=list)
     hosts: list[str] = field(default_factory=list)
     prefer: str = ""
@@ -40,6 +41,10 @@ class ASDescription:
     logical: list[str] = field(default_factory=list)
     # "partner" or "relay" if the AS runs iTrace.
     itrace: str = ""
+
+    @property
+    def replica_names(self) -> list[str]:
+        return [self.name, *(f"{self.name}{n}" for n in range(2, self.replicas + 1))]
 
 
 @dataclass
@@ -148,7 +153,7 @@ class Reader:
     def read_as(self, key: yaml.Node, node: yaml.Node) -> Callable[[], None]:
         """Returns the step that reads what refers to links and to other ASes."""
         a, ases = ASDescription(self.new_name(key)), self.description.ases
-        ours = ("switches", "static", "trusts", "hide_from", "itrace")
+        ours = ("switches", "replicas", "static", "trusts", "hide_from", "itrace")
         f = self.fields(node, "asn", "router", "prefixes", "hosts", "prefer", "logical", "inline", "config", *ours)
         if "asn" in f:
             a.asn = self.number(f["asn"], 1, 2**32 - 2, "as")
@@ -170,6 +175,8 @@ class Reader:
             a.itrace = self.choice(f["itrace"], ("partner", "relay"), "role in iTrace")
         if "switches" in f:
             a.switches = self.number(f["switches"], 1, 32)
+        if "replicas" in f:
+            self.read_replicas(f["replicas"], a)
         if "config" in f and self.pairs(f["config"]):
             a.config = yaml.safe_load(yaml.serialize(f["config"]))
         a.prefixes = [self.network(item) for item in self.items(f.get("prefixes"))]
@@ -191,6 +198,15 @@ class Reader:
             a.hide_from = [self.choice(item, neighbors, "neighbour") for item in self.items(f.get("hide_from"))]
 
         return finish
+
+    def read_replicas(self, node: yaml.Node, a: ASDescription) -> None:
+        a.replicas = self.number(node, 1, 9)
+        if a.replicas > 1 and a.itrace:
+            self.fail(node, "the lab lays no sFlow cables to replicas; leave out 'itrace' or 'replicas'")
+        for name in a.replica_names[1:]:
+            if name in self.names or re.fullmatch("s[0-9]+", name):
+                self.fail(node, f"the name {name!r} is taken, and a replica needs it")
+            self.names.add(name)
 
     def read_link(self, node: yaml.Node) -> None:
         f = self.fields(node, "customer", "provider", "peers", "vlan", "subnet", "protocol", "area", "costs")

@@ -90,7 +90,7 @@ class Lab:
                 return seen.get("phase") == phase and seen.get("state", "confirmed") == "confirmed"
             return test
 
-        for name in where or list(self.daemons):
+        for name in where or [name for name, d in self.daemons.items() if d.in_charge()]:
             until(f"invocation {id_} to be {phase or 'gone'} in {name}", reached(name), 30)
         self.network.flush_caches()
 

@@ -1,8 +1,8 @@
 """Builds a plan in Mininet and starts Open vSwitch and the routers."""
 
 import json
-import subprocess
 import time
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +11,18 @@ from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
 from . import LabError, configs
-from .plan import AS, Plan, Port
+from .plan import Plan, Port
 from .routers import BIRD, FRR, Daemon, Router
-from .seal import WORK, inside, run, sysctl
+from .seal import inside, run, sysctl
+from .services import OVS, Etcd
 from .waiting import until
 
 # How long routes must stay the same to count as converged.
 QUIET_SECONDS = 0.7
 
 
-def start_ovs() -> None:
-    def spawn(*command: str) -> None:
-        subprocess.Popen([*command, "-vconsole:off", "-vsyslog:off", "--pidfile", "--log-file"],
-                         stdin=subprocess.DEVNULL, start_new_session=True)
-
-    run("ovsdb-tool", "create")
-    spawn("ovsdb-server", f"--remote=punix:{WORK}/db.sock")
-    until("ovsdb-server", (WORK / "db.sock").exists)
-    run("ovs-vsctl", "--retry", "--timeout=30", "--no-wait", "init")
-    # One thread forwards for every switch, and loses packets if it waits for a core.
-    spawn("nice", "-n", "-15", "ovs-vswitchd")
+def start_ovs() -> OVS:
+    return OVS()
 
 
 class Network:
@@ -38,44 +30,54 @@ class Network:
         self.plan = plan
         self.routers: dict[str, Router] = {}
         self.daemons: dict[str, Daemon] = {}
-        start_ovs()
+        self.ovs, self.etcd = start_ovs(), Etcd(plan)
         setLogLevel("error")
         Mininet.inited = True  # or it raises limits of the whole machine
         self.mininet = Mininet(controller=None, build=False)
         self._add_nodes(datapath)
         for a in plan.ases.values():
-            if a.switches:
-                self.routers[a.name] = self.daemons[a.name] = Daemon(plan, a, self.pid(a.name), binary)
-            else:
+            for name in a.uplinks:
+                self.routers[name] = self.daemons[name] = Daemon(plan, a, self.pid(name), binary, name)
+            if not a.switches:
                 self.routers[a.name] = {"frr": FRR, "bird": BIRD}[a.described.router](plan, a, self.pid(a.name))
             if a.guard:
                 name = a.guard.name
                 self.routers[name] = self.daemons[name] = Daemon(plan, a, self.pid(name), binary)
         self._configure_nodes()
-        keys = {name: d.public_key for name, d in self.daemons.items()}
+        for name, addresses in configs.etcd_addresses(plan).items():
+            self._lay_side_cable(f"{name}-etcd", name, "etcd", addresses)
+        if configs.etcd_addresses(plan):
+            self.etcd.start()
         for daemon in self.daemons.values():
-            a = daemon.as_
-            content = configs.inline(plan, a, a.described.inline) if a.guard else configs.spoofgate(plan, a, keys)
-            daemon.write_config(content)
-            for name in [*(configs.controllers(plan, a) if plan.protocols else []), *configs.partners(plan, a)]:
-                if not configs.pair_key(a.name, name).exists():
-                    run(binary, "keygen", configs.pair_key(a.name, name))
-            if a.described.itrace:
-                self._lay_sflow_cable(a)
-            daemon.start()
-            for switch in daemon.switches:
-                self.mininet[switch].start([])
-                run("ovs-vsctl", "--timeout=30", "--", "--id=@c", "create", "controller", "max_backoff=1000",
-                    f'target="unix:{daemon.folder}/openflow.sock"', "connection_mode=out-of-band",
-                    "--", "set", "bridge", switch, "controller=@c")
-                if a.described.itrace:
-                    agent, collector = configs.sflow_addresses(a)
-                    run("ovs-vsctl", "--", "--id=@s", "create", "sflow", f"agent={agent}", "sampling=1", "polling=1",
-                        f'target="{collector}:6343"', "--", "set", "bridge", switch, "sflow=@s")
+            self._start_daemon(daemon)
         for router in self.routers.values():
             if not isinstance(router, Daemon):
                 router.start()
         self.converge()
+
+    def _start_daemon(self, daemon: Daemon) -> None:
+        plan, a, keys = self.plan, daemon.as_, {name: d.public_key for name, d in self.daemons.items()}
+        content = configs.inline(plan, a, a.described.inline) if a.guard else configs.spoofgate(plan, a, keys)
+        daemon.write_config(configs.merged(content, configs.replica(plan, a, daemon.name) if daemon.replicated else {}))
+        for name in [*(configs.controllers(plan, a) if plan.protocols else []), *configs.partners(plan, a)]:
+            if not configs.pair_key(a.name, name).exists():
+                run(daemon.binary, "keygen", configs.pair_key(a.name, name))
+        if a.described.itrace:
+            self._lay_side_cable(f"{a.switches[0]}-sflow", a.name, "sflow", configs.sflow_addresses(a))
+        daemon.start()
+        first = daemon.name not in a.described.replica_names[1:]
+        for switch in daemon.switches:
+            if first:
+                self.mininet[switch].start([])
+            run("ovs-vsctl", "--timeout=30", "--", "--id=@c", "create", "controller", "max_backoff=1000",
+                f'target="unix:{daemon.folder}/openflow.sock"', "connection_mode=out-of-band",
+                "--", "add", "bridge", switch, "controller", "@c")
+            if a.described.itrace:
+                agent, collector = configs.sflow_addresses(a)
+                run("ovs-vsctl", "--", "--id=@s", "create", "sflow", f"agent={agent}", "sampling=1", "polling=1",
+                    f'target="{collector}:6343"', "--", "set", "bridge", switch, "sflow=@s")
+        if first:
+            until(f"{daemon.name} to be elected", daemon.in_charge)
 
     def pid(self, device: str) -> int:
         """A process in the namespace that holds a node's or a switch's interfaces."""
@@ -87,7 +89,7 @@ class Network:
 
     def _add_nodes(self, datapath: str) -> None:
         for a in self.plan.ases.values():
-            for name in [a.name, *(h.name for h in a.hosts), *([a.guard.name] if a.guard else [])]:
+            for name in [*a.described.replica_names, *(h.name for h in a.hosts), *([a.guard.name] if a.guard else [])]:
                 self.mininet.addHost(name, ip=None)
                 with inside(self.pid(name)):
                     forward = int(name == a.name and not a.switches)
@@ -117,13 +119,12 @@ class Network:
             for v in self.plan.versions:
                 self.run_on(host.name, "ip", f"-{v}", "route", "add", "default", "via", host.gateway.ip(v))
 
-    def _lay_sflow_cable(self, a: AS) -> None:
-        """Joins the switches' namespace to a daemon's, since sFlow needs UDP."""
-        name, (agent, collector) = f"{a.switches[0]}-sflow", configs.sflow_addresses(a)
-        run("ip", "link", "add", name, "up", "type", "veth", "peer", "name", "sflow", "netns", self.pid(a.name))
-        run("ip", "address", "add", f"{agent}/30", "dev", name)
-        self.run_on(a.name, "ip", "address", "add", f"{collector}/30", "dev", "sflow")
-        self.run_on(a.name, "ip", "link", "set", "sflow", "up")
+    def _lay_side_cable(self, near: str, node: str, far: str, addresses: tuple[IPv4Address, IPv4Address]) -> None:
+        """Joins the lab's own namespace, which holds the switches and etcd, to a daemon's."""
+        run("ip", "link", "add", near, "up", "type", "veth", "peer", "name", far, "netns", self.pid(node))
+        run("ip", "address", "add", f"{addresses[0]}/30", "dev", near)
+        self.run_on(node, "ip", "address", "add", f"{addresses[1]}/30", "dev", far)
+        self.run_on(node, "ip", "link", "set", far, "up")
 
     def converge(self) -> None:
         """Waits until every session is up and no route has changed for a moment."""
@@ -164,6 +165,9 @@ class Network:
 
     def set_link(self, port: Port, up: bool) -> None:
         self.run_on(port.device, "ip", "link", "set", port.interface, "up" if up else "down")
+
+    def set_etcd_link(self, replica: str, up: bool) -> None:
+        run("ip", "link", "set", f"{replica}-etcd", "up" if up else "down")
 
     def flush_caches(self) -> None:
         """Waits until the datapath's cached flows follow the flows that the switches have confirmed."""

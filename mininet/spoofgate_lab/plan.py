@@ -70,9 +70,13 @@ class AS:
     hosts: list[Host] = field(default_factory=list)
     neighbors: dict[str, Neighbor] = field(default_factory=dict)
     fabric: list[tuple[Port, Port]] = field(default_factory=list)
-    # The cable from the daemon's node to the first switch.
-    uplink: tuple[Port, Port] | None = None
+    # The cable from each replica's node to the first switch, by the node's name.
+    uplinks: dict[str, tuple[Port, Port]] = field(default_factory=dict)
     guard: Guard | None = None
+
+    @property
+    def uplink(self) -> tuple[Port, Port] | None:
+        return self.uplinks.get(self.name)
 
     @property
     def has_daemon(self) -> bool:
@@ -159,8 +163,8 @@ class Plan:
         a = AS(described, described.asn or next(self._numbers), prefixes,
                [next(self._switch_names) for _ in range(count)])
         self.ases[a.name] = a
-        if a.switches:
-            a.uplink = self._cable(self._port(a.name, 0), self._edge(a, 0), [])
+        for name in described.replica_names if a.switches else []:
+            a.uplinks[name] = self._cable(self._port(name, 0), self._edge(a, 0), [])
         if described.inline:
             node, switch = a.name + GUARD, next(self._switch_names)
             a.guard = Guard(node, switch, self._cable(self._edge(a, 0), self._port(node, 0), self._link_subnets()),

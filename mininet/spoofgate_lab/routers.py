@@ -22,7 +22,8 @@ from .waiting import until
 class Router:
     def __init__(self, plan: Plan, a: AS, pid: int, name: str = "") -> None:
         self.plan, self.as_, self.pid = plan, a, pid
-        self.folder = WORK / (name or a.name)
+        self.name = name or a.name
+        self.folder = WORK / self.name
         self.folder.mkdir()
 
     def spawn(self, log: str, *command: object) -> subprocess.Popen[bytes]:
@@ -126,11 +127,14 @@ class Refused(LabError):
 
 
 class Daemon(Router):
-    def __init__(self, plan: Plan, a: AS, pid: int, binary: Path) -> None:
-        super().__init__(plan, a, pid, a.guard.name if a.guard else "")
+    def __init__(self, plan: Plan, a: AS, pid: int, binary: Path, replica: str = "") -> None:
+        super().__init__(plan, a, pid, a.guard.name if a.guard else replica)
         self.switches = [a.guard.switch] if a.guard else a.switches
         self.binary, self.config = binary, self.folder / "spoofgate.yaml"
-        made = run(binary, "keygen", "--json", self.folder / "spoofgate.key")
+        self.replicated, key = len(a.uplinks) > 1, self.folder / "spoofgate.key"
+        if replica in a.described.replica_names[1:]:
+            shutil.copy(WORK / a.name / key.name, key)
+        made = run(binary, "keygen", "--json", *(["--public"] if key.exists() else []), key)
         self.public_key: str = json.loads(made)["public_key"]
         run(binary, "keygen", "--token", self.folder / "spoofgate.token")
         self.process: subprocess.Popen[bytes] | None = None
@@ -138,6 +142,9 @@ class Daemon(Router):
 
     def write_config(self, content: dict[str, Any]) -> None:
         self.config.write_text(yaml.safe_dump(content, sort_keys=False, default_flow_style=None))
+
+    def read_config(self) -> dict[str, Any]:
+        return dict(yaml.safe_load(self.config.read_text()))
 
     def restart_with(self, content: dict[str, Any]) -> None:
         self.stop()
@@ -149,20 +156,24 @@ class Daemon(Router):
 
         def answers() -> bool:
             if process.poll() is not None:
-                raise LabError(f"the daemon of {self.as_.name} did not start:\n{self.log()}")
+                raise LabError(f"the daemon of {self.name} did not start:\n{self.log()}")
             with contextlib.suppress(OSError):
                 return self.request("GET", "/healthz")[0] == 200
             return False
 
-        until(f"the daemon of {self.as_.name}", answers)
+        until(f"the daemon of {self.name}", answers)
 
-    def stop(self) -> int:
-        """Shuts the daemon down and returns its exit status."""
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
+        """Ends the daemon and returns its exit status."""
         assert self.process
         self._earlier_data_packet_ins = self.data_packet_ins()
         process, self.process = self.process, None
-        process.terminate()
+        process.send_signal(how)
         return process.wait(20)
+
+    def in_charge(self) -> bool:
+        """Whether it runs, and not as a standby."""
+        return bool(self.process) and not (self.replicated and self.get("status")["role"] == "standby")
 
     def log(self) -> str:
         return (self.folder / "spoofgate.log").read_text()
@@ -178,7 +189,7 @@ class Daemon(Router):
     def call(self, method: str, path: str, body: object = None) -> Any:
         status, text = self.request(method, path, body)
         if status >= 300:
-            raise Refused(f"{self.as_.name}: {method} {path}: {json.loads(text)['detail']}")
+            raise Refused(f"{self.name}: {method} {path}: {json.loads(text)['detail']}")
         return json.loads(text or "null")
 
     def get(self, path: str) -> Any:
@@ -214,6 +225,8 @@ class Daemon(Router):
         return next((v for v in self.get("marks")["victims"] if v["invocation"] == id_), {})
 
     def state(self) -> object:
+        if not self.in_charge():
+            return "idle"
         status, routes = self.get("status"), self.get("routes")["routes"]
         settled = (status["ready"] and all(s["synced"] for s in status["switches"])
                    and all(n["state"] == "established" for n in status["neighbors"] if n["state"] != "disabled")

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..lab import Lab
-from . import (agreement, asymmetric, channel, dsav, flood, fragments, ipid, ipv6, itrace, monitor, paper, routing,
-               save, savo, transitions, urpf)
+from . import (agreement, asymmetric, channel, dsav, failover, faults, flood, fragments, ipid, ipv6, itrace, machine,
+               monitor, paper, reload, restart, routing, save, savo, transitions, urpf)
 
 
 @dataclass
@@ -37,4 +37,10 @@ SCENARIOS = {
     "channel": Scenario(channel.run, "channel", "SAVE and DSAV with a logical, a silent and a wrongly keyed neighbour"),
     "itrace": Scenario(itrace.run, "itrace", "a true, a hijacked and a padded route, and the route guard",
                        needs_frr=True),
+    "restart": Scenario(restart.run, "faults", "daemons that are killed while they filter", needs_frr=True),
+    "faults": Scenario(faults.run, "faults", "a switch that restarts, drifts or refuses; flapping ports and peers",
+                       needs_frr=True),
+    "machine": Scenario(machine.run, "faults", "a damaged state file, a full disk and a clock that steps"),
+    "reload": Scenario(reload.run, "faults", "good and bad changes of the configuration", needs_frr=True),
+    "failover": Scenario(failover.run, "failover", "three replicas: a killed leader, a partitioned one, and no etcd"),
 }

@@ -1,0 +1,105 @@
+"""Three replicas run the victim's AS. The leader is killed, the next is partitioned, and then etcd goes."""
+
+import time
+from signal import SIGKILL
+
+from ..lab import Lab
+from ..routers import Daemon
+from ..waiting import until, within
+from .streams import Streams, own_invocations, standing
+
+LEASE, TAKEOVER = 2, 5
+
+
+def replicas(lab: Lab) -> list[Daemon]:
+    return [lab.daemons[name] for name in lab.ases["victim"].uplinks]
+
+
+def refuses_changes(lab: Lab, daemon: Daemon) -> bool:
+    return daemon.request("POST", "/v1/invocations", {"prefix": str(lab.ases["victim"].prefix())})[0] == 503
+
+
+def standing_by(lab: Lab, daemon: Daemon) -> bool:
+    return (daemon.get("status")["role"] == "standby" and daemon.request("GET", "/readyz")[0] == 503
+            and daemon.metric("cluster_leader") == 0 and refuses_changes(lab, daemon))
+
+
+def succeed(lab: Lab, old: Daemon, host: str) -> Daemon:
+    """Invokes for a host as a client would, at whichever replica takes it, and returns that one."""
+    start, others, request = time.monotonic(), [d for d in replicas(lab) if d is not old], {
+        "prefix": lab.hosts[host].ip()}
+    until("a replica to take an invocation",
+          lambda: any(d.request("POST", "/v1/invocations", request)[0] < 300 for d in others), 30)
+    new, = (d for d in others if d.in_charge())
+    id_, = (i["id"] for i in new.get("invocations")["invocations"] if i["prefix"] == request["prefix"] + "/32")
+    lab.await_phase(id_, "enforcing", [new.name, "transit", "src"])
+    took = time.monotonic() - start
+    lab.check(f"{lab.phase}: a new invocation is enforced everywhere within {TAKEOVER} s", took < TAKEOVER,
+              f"{took:.1f} s, by {new.name}")
+    lab.legit("hs", host)
+    lab.forge("spoofed", "hl", "hs", host)
+    return new
+
+
+def kill(lab: Lab, old: Daemon, id_: str) -> Daemon:
+    before = standing(old, id_)
+    old.stop(SIGKILL)
+    new = succeed(lab, old, "hv2")
+    lab.check("the successor has the earlier invocation, with the same marks", standing(new, id_) == before)
+    old.start()
+    until("the old leader to learn of the new", lambda: old.get("status").get("leader") == new.name)
+    lab.check("the killed leader returns as a standby", standing_by(lab, old))
+    lab.network.converge()
+    return new
+
+
+def partition(lab: Lab, old: Daemon) -> Daemon:
+    before = own_invocations(old)
+    lab.network.set_etcd_link(old.name, False)
+    new = succeed(lab, old, "hv3")
+    lab.check("the switch makes the partitioned leader step down", within(15, lambda: not old.in_charge()))
+    lab.check("it takes no change", refuses_changes(lab, old))
+    lab.check("the switch has the successor as its only master",
+              within(15, lambda: lab.network.ovs.masters() == [f"unix:{new.folder}/openflow.sock"]))
+    lab.network.set_etcd_link(old.name, True)
+    until("the old leader to learn of the new", lambda: old.get("status").get("leader") == new.name)
+    lab.check("back in touch, it stays a standby", standing_by(lab, old))
+    lab.check("the successor has every invocation and no other",
+              len(set(own_invocations(new)) - set(before)) == 1 and set(before) < set(own_invocations(new)))
+    lab.network.converge()
+    return new
+
+
+def without_etcd(lab: Lab, leader: Daemon) -> None:
+    def etcd_up() -> set[int]:
+        return {d.metric("cluster_etcd_up") for d in replicas(lab)}
+
+    def leaders() -> list[Daemon]:
+        return [d for d in replicas(lab) if d.metric("cluster_leader")]
+
+    lab.network.etcd.kill()
+    lab.check("every replica reports the loss of etcd", within(15, lambda: etcd_up() == {0}))
+    time.sleep(LEASE + 1)
+    lab.check("the leader goes on, and refuses what it cannot store",
+              leaders() == [leader] and refuses_changes(lab, leader))
+    lab.network.etcd.start()
+    until("etcd to be found again", lambda: etcd_up() == {1})
+    lab.check("it still leads when etcd is back", leaders() == [leader])
+
+
+def run(lab: Lab) -> None:
+    streams, (leader, *others) = Streams(lab), replicas(lab)
+    id_ = streams.protect()
+    for host in ("hv2", "hv3"):
+        lab.forge("control", "hl", "hs", host)
+    lab.check("one replica leads, and the others stand by",
+              leader.metric("cluster_leader") == 1 and all(standing_by(lab, d) for d in others))
+    with streams.through("leader killed", "Killing the leader ..."):
+        leader = kill(lab, leader, id_)
+    with streams.through("partitioned", "Cutting the next leader off from etcd, but not from the switch ..."):
+        leader = partition(lab, leader)
+    with streams.through("no etcd", "Killing etcd, and starting it again ..."):
+        without_etcd(lab, leader)
+    with streams.through("revoking", "Revoking the first leader's invocation at the third ...", forged="info"):
+        lab.revoke(leader.name, id_)
+    streams.sample("revoked", "Probing ...", "control")

@@ -1,0 +1,90 @@
+"""Daemons are killed in the middle of an invocation."""
+
+import time
+from datetime import datetime
+from signal import SIGKILL
+
+from ..lab import Lab
+from ..waiting import until
+from .streams import MARGIN, Streams, own_invocations, standing
+
+
+def rotate_keys(lab: Lab, id_: str) -> None:
+    """Afterwards, a daemon that forgot its rotation would have other marks."""
+    for daemon in (lab.daemons["victim"], lab.daemons["transit"]):
+        before = daemon.victim_marks(id_)["accepted"][0]
+        daemon.call("POST", "/v1/key/rotate")
+        until("the old mark to go", lambda: before not in daemon.victim_marks(id_)["accepted"])
+    lab.network.converge()
+
+
+def crash(lab: Lab, name: str, id_: str) -> None:
+    daemon = lab.daemons[name]
+    switch, = daemon.switches
+    before, flows = standing(daemon, id_), lab.network.ovs.flows(switch)
+    daemon.stop(SIGKILL)
+    time.sleep(1)
+    with lab.frr("legacy").frozen():
+        daemon.start()
+        until("the switch to connect", lambda: daemon.metric("switch_connected"))
+        time.sleep(1)
+        lab.check(f"{name} leaves the switch alone while a neighbour's routes are missing",
+                  daemon.metric("switch_flow_mods_total") == 0 and daemon.request("GET", "/readyz")[0] == 503)
+    lab.network.converge()
+    after, sent = standing(daemon, id_), daemon.metric("switch_flow_mods_total")
+    lab.check(f"{name} resumes the invocation, with the same marks", after == before,
+              "" if after == before else f"{before} became {after}")
+    changed = flows ^ lab.network.ovs.flows(switch)
+    lab.check(f"{name} ends with the flows that it had", not changed, "; ".join(sorted(changed)))
+    lab.check(f"{name} sends only the difference", sent < len(flows) / 10, f"{sent} changes to {len(flows)} flows")
+
+
+def acknowledged(lab: Lab, first: str) -> None:
+    """The daemon dies the moment that it has answered."""
+    victim, request = lab.daemons["victim"], {"prefix": lab.hosts["hv2"].ip()}
+
+    def answer_and_die(method: str, path: str, body: object = None) -> dict[str, str]:
+        answer = victim.call(method, path, body)
+        victim.stop(SIGKILL)
+        victim.start()
+        lab.network.converge()
+        return dict(answer or {})
+
+    lab.forge("control", "hl", "hs", "hv2")
+    id_ = answer_and_die("POST", "/v1/invocations", request)["id"]
+    lab.check("an acknowledged invocation is there after a crash", id_ in own_invocations(victim))
+    again = victim.call("POST", "/v1/invocations", request)["id"]
+    lab.check("a retried request makes no second one", again == id_ and own_invocations(victim) == sorted([first, id_]))
+    lab.await_phase(id_, "enforcing")
+    lab.forge("spoofed", "hl", "hs", "hv2", note=", invoked")
+    answer_and_die("DELETE", f"/v1/invocations/{id_}")
+    lab.check("so is an acknowledged revocation", own_invocations(victim) == [first])
+    lab.await_phase(id_, None)
+    lab.forge("control", "hl", "hs", "hv2", note=", revoked")
+
+
+def abandoned(lab: Lab, streams: Streams, id_: str) -> None:
+    """The switches count whole seconds, hence the longer settle time and the slack around the expiry."""
+    lab.revoke("victim", id_)
+    id_ = lab.invoke("victim", lab.hosts["hv"].ip(), duration="8s", settle="2s")
+    expiry = datetime.fromisoformat(lab.daemons["victim"].invocation(id_)["expires_at"]).timestamp()
+    with streams.through("abandoned", "Killing both daemons for good, before a short invocation expires ..."):
+        for name in ("victim", "transit"):
+            lab.daemons[name].stop(SIGKILL)
+        time.sleep(max(0, expiry - 3 - MARGIN - time.time()))
+    with streams.through("expiring", "Waiting for the expiry ...", forged="info"):
+        time.sleep(max(0, expiry + 3 - time.time()))
+    streams.sample("expired", "Probing after it ...", "control")
+
+
+def run(lab: Lab) -> None:
+    streams = Streams(lab)
+    id_ = streams.protect()
+    with streams.through("new keys", "Rotating two keys ..."):
+        rotate_keys(lab, id_)
+    for name in ("victim", "transit"):
+        with streams.through(f"{name} killed", f"Killing the daemon of {name}, and starting it again ..."):
+            crash(lab, name, id_)
+    with streams.through("killed at once", "Killing the victim's daemon right after its answers ..."):
+        acknowledged(lab, id_)
+    abandoned(lab, streams, id_)
