@@ -24,9 +24,11 @@ import (
 // Stamp is the first two bytes of a source address that the ingress program wrote.
 const Stamp = 0x0e53
 
+// IngressName is the name by which an XDP program is known to be ours.
+const IngressName = "spoofgate_in"
+
 const (
-	ingressName = "spoofgate_in"
-	egressName  = "spoofgate_out"
+	egressName = "spoofgate_out"
 	// filterPriority is our place among the interface's tc filters.
 	filterPriority = 0x5347
 )
@@ -149,51 +151,7 @@ func (n *Namespace) Attached(p Port) bool {
 		return false
 	}
 	name, _ := xdpOwner(link)
-	return name == ingressName && n.hasEgress(link)
-}
-
-// Attach puts the programs on a port, replacing older ones without a gap. It
-// leaves another program's XDP hook alone and fails.
-func (n *Namespace) Attach(p Port) error {
-	link, err := n.link(p)
-	if err != nil {
-		return err
-	}
-	programs, err := load(p.RouterMAC)
-	if err != nil {
-		return err
-	}
-	defer programs.Close()
-	if name, err := xdpOwner(link); err != nil {
-		return err
-	} else if name != "" && name != ingressName {
-		return fmt.Errorf("interface %s already has the XDP program %q", p.Name, name)
-	}
-
-	// Egress comes first, so that no stamped frame leaves unrestored.
-	clsact := &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
-		LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0),
-	}}
-	if err := n.nl.QdiscReplace(clsact); err != nil {
-		return fmt.Errorf("adding a clsact qdisc to %s: %w", p.Name, err)
-	}
-	filter := egressFilter(link)
-	filter.Fd = programs.Programs[egressName].FD()
-	if err := n.nl.FilterReplace(filter); err != nil {
-		return fmt.Errorf("attaching the egress program to %s: %w", p.Name, err)
-	}
-	// The driver's own XDP is faster, but on a veth it changes offloads and limits the MTU.
-	err = errors.ErrUnsupported
-	if link.Type() != "veth" {
-		err = n.setXDP(link, programs.Programs[ingressName].FD(), nl.XDP_FLAGS_DRV_MODE)
-	}
-	if err != nil {
-		err = n.setXDP(link, programs.Programs[ingressName].FD(), nl.XDP_FLAGS_SKB_MODE)
-	}
-	if err != nil {
-		return fmt.Errorf("attaching the XDP program to %s: %w", p.Name, err)
-	}
-	return nil
+	return name == IngressName && n.hasEgress(link)
 }
 
 // DetachAll removes the programs from those interfaces of the namespace that
@@ -210,7 +168,7 @@ func (n *Namespace) DetachAll(selected func(name string) bool) (names []string, 
 			continue
 		}
 		name, err := xdpOwner(link)
-		if err == nil && name == ingressName {
+		if err == nil && name == IngressName {
 			mode := nl.XDP_FLAGS_DRV_MODE
 			if link.Attrs().Xdp.AttachMode == nl.XDP_ATTACHED_SKB {
 				mode = nl.XDP_FLAGS_SKB_MODE
@@ -220,7 +178,7 @@ func (n *Namespace) DetachAll(selected func(name string) bool) (names []string, 
 		if err != nil {
 			return nil, fmt.Errorf("detaching from %s: %w", link.Attrs().Name, err)
 		}
-		if name == ingressName || n.hasEgress(link) {
+		if name == IngressName || n.hasEgress(link) {
 			ours = append(ours, link)
 		}
 	}

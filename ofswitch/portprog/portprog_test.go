@@ -49,7 +49,7 @@ func TestProgramsOnRandomFrames(t *testing.T) {
 		}
 		if rng.IntN(10) == 0 {
 			be.PutUint16(frame[at:], 0x86dd)
-			if !bytes.Equal(run(t, programs.Programs[ingressName], frame), frame) || !bytes.Equal(run(t, programs.Programs[egressName], frame), frame) {
+			if !bytes.Equal(run(t, programs.Programs[IngressName], frame), frame) || !bytes.Equal(run(t, programs.Programs[egressName], frame), frame) {
 				t.Fatalf("an IPv6 frame was changed: %x", frame)
 			}
 			continue
@@ -63,7 +63,7 @@ func TestProgramsOnRandomFrames(t *testing.T) {
 		be.PutUint16(ip[10:], 0)
 		be.PutUint16(ip[10:], ^sum(ip))
 
-		stamped := run(t, programs.Programs[ingressName], frame)
+		stamped := run(t, programs.Programs[IngressName], frame)
 		if want := slices.Concat(frame[:6], []byte{Stamp >> 8, Stamp & 0xff, 0, 0}, ip[4:6], frame[12:]); !bytes.Equal(stamped, want) {
 			t.Fatalf("ingress:\ngot  %x\nwant %x", stamped, want)
 		}

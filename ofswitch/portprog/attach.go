@@ -1,0 +1,114 @@
+package portprog
+
+import (
+	"errors"
+	"fmt"
+	"unsafe"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"spoofgate/internal/innetns"
+)
+
+// Attach puts the programs on a port, replacing older ones without a gap. It
+// leaves another program's XDP hook alone and fails.
+func (n *Namespace) Attach(p Port) error { return n.AttachWith(p, nil, true) }
+
+// AttachWith is Attach with an ingress program of the caller's, which must be
+// called IngressName. If that does not stamp, the port gets no egress program.
+func (n *Namespace) AttachWith(p Port, ingress *ebpf.Program, stamps bool) error {
+	link, err := n.link(p)
+	if err != nil {
+		return err
+	}
+	programs, err := load(p.RouterMAC)
+	if err != nil {
+		return err
+	}
+	defer programs.Close()
+	if ingress == nil {
+		ingress, stamps = programs.Programs[IngressName], true
+	}
+	if name, err := xdpOwner(link); err != nil {
+		return err
+	} else if name != "" && name != IngressName {
+		return fmt.Errorf("interface %s already has the XDP program %q", p.Name, name)
+	}
+	// Egress is the first to come and the last to go, so that no stamped frame leaves unrestored.
+	if stamps {
+		if err := n.attachEgress(link, programs.Programs[egressName]); err != nil {
+			return err
+		}
+	}
+	if err := n.attachIngress(link, ingress); err != nil {
+		return fmt.Errorf("attaching the XDP program to %s: %w", p.Name, err)
+	}
+	if !stamps && n.hasEgress(link) {
+		return n.nl.FilterDel(egressFilter(link))
+	}
+	return nil
+}
+
+// Ingress returns the ID of the port's ingress program, or 0 if it has none of ours.
+func (n *Namespace) Ingress(p Port) ebpf.ProgramID {
+	link, err := n.link(p)
+	if err != nil {
+		return 0
+	}
+	if name, _ := xdpOwner(link); name != IngressName {
+		return 0
+	}
+	return ebpf.ProgramID(link.Attrs().Xdp.ProgId)
+}
+
+func (n *Namespace) attachEgress(link netlink.Link, program *ebpf.Program) error {
+	clsact := &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
+		LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0),
+	}}
+	if err := n.nl.QdiscReplace(clsact); err != nil {
+		return fmt.Errorf("adding a clsact qdisc to %s: %w", link.Attrs().Name, err)
+	}
+	filter := egressFilter(link)
+	filter.Fd = program.FD()
+	if err := n.nl.FilterReplace(filter); err != nil {
+		return fmt.Errorf("attaching the egress program to %s: %w", link.Attrs().Name, err)
+	}
+	return nil
+}
+
+// attachIngress prefers the driver's own XDP, which is faster. On a veth that
+// changes offloads and limits the MTU, so it is used only where GRO has been
+// turned on, which makes a veth receive as a network card does. A program that
+// is there can only be replaced in its own mode.
+func (n *Namespace) attachIngress(link netlink.Link, program *ebpf.Program) error {
+	xdp, err := link.Attrs().Xdp, errors.ErrUnsupported
+	if link.Type() != "veth" || xdp != nil && xdp.AttachMode == nl.XDP_ATTACHED_DRV || n.hasGRO(link) {
+		err = n.setXDP(link, program.FD(), nl.XDP_FLAGS_DRV_MODE)
+	}
+	if err != nil {
+		err = n.setXDP(link, program.FD(), nl.XDP_FLAGS_SKB_MODE)
+	}
+	return err
+}
+
+func (n *Namespace) hasGRO(link netlink.Link) bool {
+	value := struct{ command, on uint32 }{command: unix.ETHTOOL_GGRO}
+	request := struct { // struct ifreq
+		name [unix.IFNAMSIZ]byte
+		data unsafe.Pointer
+		_    [24]byte
+	}{data: unsafe.Pointer(&value)}
+	copy(request.name[:unix.IFNAMSIZ-1], link.Attrs().Name)
+	_ = innetns.Do(n.path, func() error { // on failure the value stays off
+		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+		if err == nil {
+			_, _, _ = unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
+			err = unix.Close(fd)
+		}
+		return err
+	})
+	return value.on != 0
+}
