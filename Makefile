@@ -40,12 +40,14 @@ $(GOLANGCI_LINT):
 fuzz:
 	GO=$(GO) scripts/fuzz $(FUZZTIME)
 
-# The object is committed, so that building needs no clang.
+# The objects are committed, so that building needs no clang.
 bpf:
 	@scripts/deps bpf
-	cd ofswitch/portprog && \
-	clang -O2 -g -Wall -Werror -target bpfel -fdebug-prefix-map="$$PWD"=. -I/usr/include/$$(uname -m)-linux-gnu \
-		-c portprog.bpf.c -o portprog.bpf.o && llvm-strip -g portprog.bpf.o
+	$(call compile-bpf,ofswitch/portprog/portprog)
+	$(call compile-bpf,internal/earlydrop/earlydrop,-mcpu=v3)
+
+compile-bpf = clang -O2 -g -Wall -Werror -target bpfel $2 -fdebug-prefix-map="$$PWD"=. -I/usr/include/$$(uname -m)-linux-gnu \
+	-c $1.bpf.c -o $1.bpf.o && llvm-strip -g $1.bpf.o
 
 clean:
 	rm -rf bin dist .cache

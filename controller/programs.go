@@ -15,7 +15,7 @@ var (
 	errNoSwitch = errors.New("no switch has connected yet")
 )
 
-// programs keeps the port programs on every routed port, or on none.
+// programs has the port programs stamp on every routed port, or on none.
 type programs struct {
 	as      *topology.AS
 	enabled bool
@@ -24,10 +24,14 @@ type programs struct {
 	loaded map[portprog.Port]bool
 	// failed is tried first, so that a lasting failure does not touch the other ports.
 	failed portprog.Port
+	// instead, if not nil, may give a port an ingress program of its own, which
+	// stamps as it is told. It reports whether the port is seen to.
+	instead func(ns *portprog.Namespace, port programPort, stamps bool) bool
 }
 
 type programPort struct {
 	portprog.Port
+	topology.Socket
 	netns string
 }
 
@@ -40,7 +44,7 @@ func (p *programs) ports(switches map[string]ofswitch.Status) (list []programPor
 		}
 		for _, port := range p.as.Ports {
 			if actual, ok := switches[sw.Name].Ports[port.Number]; ok && port.Switch == sw.Name {
-				list = append(list, programPort{portprog.Port{Name: actual.Name, HardwareMAC: actual.MAC, RouterMAC: port.MAC}, sw.Netns})
+				list = append(list, programPort{portprog.Port{Name: actual.Name, HardwareMAC: actual.MAC, RouterMAC: port.MAC}, port.Socket, sw.Netns})
 			}
 		}
 	}
@@ -63,18 +67,31 @@ func (p *programs) ensure(switches map[string]ofswitch.Status) error {
 	if err != nil {
 		clear(p.loaded)
 		// Best effort: whatever kept the programs off may also keep us from this.
-		_ = inNamespaces(ports, func(ns *portprog.Namespace, port portprog.Port) error {
-			if !ns.Attached(port) {
-				return nil
-			}
-			_, err := ns.DetachAll(func(name string) bool { return name == port.Name })
-			return err
-		})
+		_ = inNamespaces(ports, p.unstamp)
 	}
 	return err
 }
 
-func (p *programs) attach(ns *portprog.Namespace, port portprog.Port) error {
+func (p *programs) unstamp(ns *portprog.Namespace, port programPort) error {
+	if p.instead != nil && p.instead(ns, port, false) {
+		return nil
+	}
+	if id, _ := ns.Ingress(port.Port); id != 0 {
+		detach(ns, port)
+	}
+	return nil
+}
+
+func detach(ns *portprog.Namespace, port programPort) {
+	_, _ = ns.DetachAll(func(name string) bool { return name == port.Name })
+}
+
+func (p *programs) attach(ns *portprog.Namespace, at programPort) error {
+	port := at.Port
+	if p.instead != nil && p.instead(ns, at, true) {
+		delete(p.loaded, port)
+		return nil
+	}
 	if p.loaded[port] && ns.Attached(port) {
 		return nil
 	}
@@ -86,7 +103,7 @@ func (p *programs) attach(ns *portprog.Namespace, port portprog.Port) error {
 	return nil
 }
 
-func inNamespaces(ports []programPort, do func(*portprog.Namespace, portprog.Port) error) error {
+func inNamespaces(ports []programPort, do func(*portprog.Namespace, programPort) error) error {
 	opened := map[string]*portprog.Namespace{}
 	for _, port := range ports {
 		if opened[port.netns] == nil {
@@ -97,7 +114,7 @@ func inNamespaces(ports []programPort, do func(*portprog.Namespace, portprog.Por
 			defer ns.Close()
 			opened[port.netns] = ns
 		}
-		if err := do(opened[port.netns], port.Port); err != nil {
+		if err := do(opened[port.netns], port); err != nil {
 			return err
 		}
 	}

@@ -32,10 +32,8 @@ func (n *Namespace) AttachWith(p Port, ingress *ebpf.Program, stamps bool) error
 	if ingress == nil {
 		ingress, stamps = programs.Programs[IngressName], true
 	}
-	if name, err := xdpOwner(link); err != nil {
+	if _, err := ingressOf(link); err != nil {
 		return err
-	} else if name != "" && name != IngressName {
-		return fmt.Errorf("interface %s already has the XDP program %q", p.Name, name)
 	}
 	// Egress is the first to come and the last to go, so that no stamped frame leaves unrestored.
 	if stamps {
@@ -52,16 +50,25 @@ func (n *Namespace) AttachWith(p Port, ingress *ebpf.Program, stamps bool) error
 	return nil
 }
 
-// Ingress returns the ID of the port's ingress program, or 0 if it has none of ours.
-func (n *Namespace) Ingress(p Port) ebpf.ProgramID {
+// Ingress returns the ID of the port's ingress program, or 0 if it has none. It
+// fails if the interface is not here, or has another XDP program.
+func (n *Namespace) Ingress(p Port) (ebpf.ProgramID, error) {
 	link, err := n.link(p)
 	if err != nil {
-		return 0
+		return 0, err
 	}
-	if name, _ := xdpOwner(link); name != IngressName {
-		return 0
+	return ingressOf(link)
+}
+
+func ingressOf(link netlink.Link) (ebpf.ProgramID, error) {
+	switch name, err := xdpOwner(link); name {
+	case "":
+		return 0, err
+	case IngressName:
+		return ebpf.ProgramID(link.Attrs().Xdp.ProgId), nil
+	default:
+		return 0, fmt.Errorf("interface %s already has the XDP program %q", link.Attrs().Name, name)
 	}
-	return ebpf.ProgramID(link.Attrs().Xdp.ProgId)
 }
 
 func (n *Namespace) attachEgress(link netlink.Link, program *ebpf.Program) error {
