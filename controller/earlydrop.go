@@ -79,7 +79,6 @@ func (p *portPrograms) takeOver(sw string, flows []ofswitch.Change) {
 		d = *known
 	}
 	cfg := p.cfg
-	p.stopped = false
 	p.mu.Unlock()
 
 	if d.refused = nil; cfg.EarlyDrop && d.filter == nil {
@@ -214,7 +213,7 @@ func (p *portPrograms) renew() {
 	p.logChanges()
 }
 
-// stop ends the early drop at once and leaves the ports alone, until a switch is read again.
+// stop ends the early drop at once and for good, and leaves the ports to a successor.
 func (p *portPrograms) stop() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
