@@ -2,8 +2,11 @@ package cluster
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
+	"net/http/httptest"
 	"strings"
 	"testing"
 	"time"
@@ -207,4 +210,23 @@ func TestWithoutEtcdNobodyLeadsAndTheStatusSaysWhy(t *testing.T) {
 	}
 	s.Restart()
 	ovstest.Eventually(t, "the replica to lead", func() bool { return len(won) > 0 })
+}
+
+func TestTLSChecksTheServerAndShowsOurCertificate(t *testing.T) {
+	t.Parallel()
+	web := httptest.NewTLSServer(nil) // for its certificate
+	web.Close()
+	trusted := x509.NewCertPool()
+	trusted.AddCert(web.Certificate())
+	l := tls.NewListener(listen(t), &tls.Config{Certificates: web.TLS.Certificates, ClientAuth: tls.RequireAnyClientCert, NextProtos: []string{"h2"}})
+	cableAt(t, l, etcdtest.Start(t))
+	with := func(roots *x509.CertPool) replica {
+		return replica{t: t, Member: join(t, Options{
+			Endpoints: []string{"https://" + l.Addr().String()}, Name: "a", ASN: asn,
+			TLS: &tls.Config{RootCAs: roots, Certificates: web.TLS.Certificates},
+		})}
+	}
+	doubter := with(x509.NewCertPool())
+	ovstest.Eventually(t, "the cause", func() bool { return strings.Contains(fmt.Sprint(doubter.Status().Err), "unknown authority") })
+	write(t, with(trusted).lead(), records{"x": {1}})
 }

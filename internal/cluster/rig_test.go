@@ -57,8 +57,9 @@ func (l *lossy) Write(b []byte) (int, error) {
 	return l.Writer.Write(b)
 }
 
-func newCable(t *testing.T, server *etcdtest.Server) *cable {
-	l := listen(t)
+func newCable(t *testing.T, server *etcdtest.Server) *cable { return cableAt(t, listen(t), server) }
+
+func cableAt(t *testing.T, l net.Listener, server *etcdtest.Server) *cable {
 	c := &cable{url: "http://" + l.Addr().String()}
 	carry := func(to, from net.Conn, lost func() bool) {
 		_, _ = io.Copy(&lossy{Writer: to, lost: lost}, from)
