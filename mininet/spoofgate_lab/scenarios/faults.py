@@ -1,7 +1,5 @@
 """The switch, the cables and the neighbours fail under a daemon that stays."""
 
-from collections.abc import Callable
-
 from ..lab import Lab
 from ..plan import UNROUTED
 from ..seal import run as command
@@ -86,14 +84,14 @@ def run(lab: Lab) -> None:
         for flap in (flap_peer, flap_port):
             flap(lab, "transit", "edge")
             recover(lab, id_)
-    # There is no other path, and an AS that hears of the invocation anew settles anew.
-    outages: list[tuple[str, str, Callable[[], None]]] = [
-        ("port", "Flapping the victim's only port ...", lambda: flap_port(lab, "victim", "legacy")),
-        ("peer", "Flapping the victim's only peer ...", lambda: flap_peer(lab, "victim", "legacy")),
-        ("OVS", "Killing ovs-vswitchd, which returns empty ...", lambda: restart_switches(lab))]
-    for what, text, fault in outages:
-        with streams.through(f"{what} away", text, "info", "info"):
-            fault()
+    for what, flap in (("port", flap_port), ("peer", flap_peer)):
+        # There is no other path. The transit AS loses the invocation with the route, and settles anew.
+        with streams.through(f"{what} away", f"Flapping the victim's only {what} ...", "info", he="info"):
+            flap(lab, "victim", "legacy")
             recover(lab, id_)
         streams.sample(f"{what} back", "Probing ...")
+    with streams.through("OVS away", "Killing ovs-vswitchd, which returns empty ...", "info"):
+        restart_switches(lab)
+        recover(lab, id_)
+    streams.sample("OVS back", "Probing ...")
     refusal(lab, streams, id_)
