@@ -78,11 +78,11 @@ func (g generator) family(shares []share, start uint64, v4 bool) (routes []route
 		next.bits = s.bits
 		for left := g.scaled(s.outer); left > 0; next.start += span(s.bits) {
 			r := next.route(v4)
-			if (!v4 && g.chance(60) || s.bits > 16 && g.chance(25)) || slices.ContainsFunc(bogons, r.prefix.Overlaps) {
+			if (!v4 && g.chance(75) || s.bits > 16 && g.chance(33)) || slices.ContainsFunc(bogons, r.prefix.Overlaps) {
 				continue
 			}
 			outer, routes, left = append(outer, next), append(routes, r), left-1
-			if g.chance(35) {
+			if g.chance(48) {
 				next.origin = g.origin()
 			}
 		}
@@ -110,7 +110,7 @@ func (g generator) inside(parents []block, bits, n int, v4 bool) (routes []route
 		if g.chance(25) {
 			b.origin = g.origin()
 		}
-		for more := true; more && len(routes) < n && b.start < parent.start+span(parent.bits); more = g.chance(90) {
+		for more := true; more && len(routes) < n && b.start < parent.start+span(parent.bits); more = g.chance(87) {
 			if !taken[b.start] {
 				taken[b.start], routes = true, append(routes, b.route(v4))
 			}

@@ -113,7 +113,7 @@ def run(setup: Setup) -> Result:
     figures["peak_rss_mb"] = {name: memory_mb(pid_of(d), "VmHWM") for name, d in bed.daemons.items()}
     figures["peak_rss_mb"]["ovs"] = memory_mb(bed.vswitchd, "VmHWM")
     figures["median_ms"] = max(figures["full"][chain]["median_ms"] for chain in setup.chains)
-    ratios = {}
+    ratios: dict[str, float] = {}
     for part in ("full", "bulk"):
         each = [figures[part][c]["median_ms"] / figures["small"][c]["median_ms"] for c in setup.chains
                 if c in figures[part]]

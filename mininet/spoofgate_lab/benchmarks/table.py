@@ -43,7 +43,8 @@ def measure(bed: Testbed, chain: str, size: int, sizes: Sizes) -> Figures:
         small = t.load() | {"change": t.changes(sizes.changes)}
     say("A tenth of the table, through flaps and with a slow peer and switch ...")
     with transit(bed, chain, max(size // 10, 1)) as t:
-        tenth = t.load() | {"flaps": strain.flaps(t, sizes.flaps), "slow_peer": strain.slow_peer(t, sizes.stall_seconds),
+        tenth = t.load() | {"flaps": strain.flaps(t, sizes.flaps),
+                            "slow_peer": strain.slow_peer(t, sizes.stall_seconds),
                             "slow_switch": strain.slow_switch(t, sizes.stall_seconds)}
     return {"full": full, "tenth": tenth, "small": small}
 

@@ -11,7 +11,7 @@ from mininet.net import Mininet
 from .. import LabError, configs, description
 from ..network import Network, start_ovs
 from ..plan import Plan
-from ..routers import Daemon
+from ..routers import Daemon, Router
 from ..seal import WORK, inside, run
 from ..waiting import until
 from .harness import ROOT, Setup
@@ -34,10 +34,9 @@ class Testbed(Network):
         self._add_nodes(setup.datapath)
         self.daemons = {a.name: Daemon(self.plan, a, self.pid(a.name), setup.binary)
                         for a in self.plan.ases.values() if a.switches}
-        # The parent addresses the ports of whatever is named here.
-        self.routers = dict.fromkeys(self.plan.ases)  # type: ignore[arg-type]
+        self.routers = {a.name: self.daemons.get(a.name) or Router(self.plan, a, self.pid(a.name))
+                        for a in self.plan.ases.values()}
         self._configure_nodes()
-        self.routers = dict(self.daemons)
         self.switches = [s for d in self.daemons.values() for s in d.switches]
         for switch in self.switches:
             self.mininet[switch].start([])
@@ -51,7 +50,8 @@ class Testbed(Network):
         for daemon in self.daemons.values():
             content = configs.spoofgate(self.plan, daemon.as_, {})
             del content["forensics"]
-            own = {"bgp": {"hold_time": f"{HOLD_SECONDS}s"}, "base": {"source_chain": False} if chain == "victim" else {},
+            own = {"bgp": {"hold_time": f"{HOLD_SECONDS}s"},
+                   "base": {"source_chain": False} if chain == "victim" else {},
                    "routeguard": {"allowed": [str(p) for a in self.plan.ases.values() for p in a.prefixes]}}
             daemon.write_config(configs.merged(configs.merged(content, own), config or {}))
             daemon.start("env", "GODEBUG=gctrace=1")
@@ -115,9 +115,11 @@ class Testbed(Network):
         found: dict[str, object] = {}
         for name, daemon in self.daemons.items():
             status = self.status(daemon)
-            found |= {f"{name}'s BGP session with {n['address']}": (n["state"], n["since"]) for n in status["neighbors"]}
-            found |= {f"the connection of {s['name']}": (s["connected"], daemon.metric(
-                "switch_connections_total", switch=s["name"])) for s in status["switches"]}
+            for n in status["neighbors"]:
+                found[f"{name}'s BGP session with {n['address']}"] = n["state"], n["since"]
+            for s in status["switches"]:
+                connections = daemon.metric("switch_connections_total", switch=s["name"])
+                found[f"the connection of {s['name']}"] = s["connected"], connections
         return found
 
     def demand_no_lapse(self, before: dict[str, object], *but: str) -> None:
