@@ -58,23 +58,34 @@ def spread_ms(seconds: list[float]) -> Figures:
             "p95_ms": 1000 * ordered[math.ceil(0.95 * len(ordered)) - 1], "max_ms": 1000 * ordered[-1]}
 
 
+def start_perf(data: Path) -> subprocess.Popen[str]:
+    """Returns once perf samples every process of the lab. It gives up if a thread ends while it starts."""
+    for _ in range(5):
+        pids = ",".join(p.name for p in Path("/proc").glob("[0-9]*"))
+        perf = subprocess.Popen(["perf", "record", "-N", "-g", "-F", "199", "--delay=-1", "--control=fd:0,1",
+                                 "-o", data, "-p", pids], text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                                stderr=subprocess.PIPE)
+        assert perf.stdin and perf.stdout
+        with contextlib.suppress(BrokenPipeError):
+            print("enable", file=perf.stdin, flush=True)
+        if perf.stdout.readline():
+            return perf
+        complaint = perf.communicate()[1]
+    raise LabError(f"perf record: {complaint.strip()}")
+
+
 @contextlib.contextmanager
 def profiled(setup: Setup, name: str) -> Iterator[None]:
-    """With --profile, samples every process of the lab that is running."""
+    """With --profile, records what happens meanwhile."""
     if not setup.profile:
         yield
         return
     data = setup.profile / f"{name}.data"
-    pids = [p.name for p in Path("/proc").glob("[0-9]*")]
-    perf = subprocess.Popen(["perf", "record", "-q", "-N", "-g", "-F", "199", "-o", data, "-p", ",".join(pids)],
-                            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
-    when("perf to start", lambda: perf.poll() is not None or data.exists() and data.stat().st_size)
+    perf = start_perf(data)
     try:
         yield
     finally:
         perf.send_signal(signal.SIGINT)
-        complaint = perf.communicate()[1]
-    if perf.returncode not in (0, -signal.SIGINT):
-        raise LabError(f"perf record: {complaint.strip()}")
+        perf.communicate()
     data.with_suffix(".txt").write_text(run("perf", "report", "-i", data, "--stdio", "-g", "none", "--children",
                                             "--sort", "comm,symbol", "--percent-limit", 0.3))

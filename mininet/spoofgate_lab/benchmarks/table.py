@@ -9,13 +9,15 @@ from .peer import Peer
 from .testbed import Testbed
 from .transit import transit
 
-# "The same", "linear" and "flat" leave this much for noise and for caches.
+# "The same" and "linear" leave this much for noise and for caches.
 LEEWAY = Target(1.5)
+# Memory that grows steadily gives between 1 and 2.
+FLAT = Target(1.2)
 TARGETS = {
     "bgp_time_vs_gobgp": Target(1.3), "rss_vs_gobgp": Target(1.3), "bgp_time_vs_bird": Target(2),
     "install_time_vs_ofctl": Target(1), "change_time_full_vs_small": LEEWAY, "change_cpu_full_vs_small": LEEWAY,
-    "time_per_prefix_full_vs_tenth": LEEWAY, "rss_per_prefix_full_vs_tenth": LEEWAY, "memory_growth_flaps": LEEWAY,
-    "memory_growth_slow_peer": LEEWAY, "memory_growth_slow_switch": LEEWAY,
+    "time_per_prefix_full_vs_tenth": LEEWAY, "rss_per_prefix_full_vs_tenth": LEEWAY, "memory_growth_flaps": FLAT,
+    "memory_growth_slow_peer": FLAT, "memory_growth_slow_switch": FLAT,
 }
 
 
