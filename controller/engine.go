@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -26,19 +27,15 @@ const (
 	tickEvery = 250 * time.Millisecond
 	// updatesPerStep bounds how long a request waits behind a table transfer.
 	updatesPerStep = 2000
-	// A session that sends no End-of-RIB is taken to have sent all its routes once
-	// no route has come for quietSession, or it has been up for longSession.
-	quietSession = 5 * time.Second
-	longSession  = 10 * time.Minute
-	// relearnAtMost is how long we wait at the start for switches and neighbours that stay away.
-	relearnAtMost = time.Minute
 )
 
 // engine owns the RIB and the apps. Only the goroutine in run touches them; the
 // others go through call.
 type engine struct {
-	cfg      *config.Config
-	log      *zap.Logger
+	*process
+	cfg *config.Config
+	// live is cfg for the other goroutines.
+	live     atomic.Pointer[config.Config]
 	source   bgp.Source
 	switches *ofswitch.Manager
 	calls    chan func()
@@ -50,18 +47,21 @@ type engine struct {
 	protocols
 	guarding
 	tracing
+	relearning
+	replica
 
 	// out collects the flows of the step in progress; changes, its route changes.
 	out     *ofswitch.Batch
 	changes []bgp.Change
 
-	status          map[string]ofswitch.Status
-	down            map[topology.Socket]bool
-	heardAt         time.Time                // of the last route
-	loaded          map[netip.Addr]time.Time // the Since of each session that has sent all its routes
-	started, ticked time.Time
-	relearned       bool
-	punts           map[punt]uint64
+	status   map[string]ofswitch.Status
+	down     map[topology.Socket]bool
+	ticked   time.Time
+	punts    map[punt]uint64
+	problems problems
+	reloads  map[bool]uint64 // by success
+	// shedAt is the size of the tables when they outgrew the flow budget, or 0.
+	shedAt int
 }
 
 type punt struct {
@@ -70,10 +70,15 @@ type punt struct {
 }
 
 // newEngine makes an engine. Unless the mode is inline, source is a bgp.Speaker.
-func newEngine(cfg *config.Config, hostMAC openflow.MAC, source bgp.Source, log *zap.Logger) *engine {
+func newEngine(p *process, cfg *config.Config, hostMAC openflow.MAC, source bgp.Source) *engine {
 	e := &engine{
-		cfg: cfg, log: log, source: source, calls: make(chan func()), stopped: make(chan struct{}),
-		out: &ofswitch.Batch{Generation: 1}, loaded: map[netip.Addr]time.Time{}, started: time.Now(), punts: map[punt]uint64{},
+		process: p, cfg: cfg, source: source, calls: make(chan func()), stopped: make(chan struct{}),
+		out: &ofswitch.Batch{Generation: 1}, punts: map[punt]uint64{}, problems: problems{}, reloads: map[bool]uint64{},
+		relearning: relearning{started: time.Now(), loaded: map[netip.Addr]time.Time{}, surveyed: map[string]bool{}},
+		replica:    replica{led: make(chan struct{})},
+	}
+	if e.live.Store(cfg); cfg.Cluster == nil {
+		e.lead(e.started)
 	}
 	e.loadedFIB, e.guarding = make(chan struct{}), e.newGuarding()
 	for _, sw := range cfg.AS.Switches {
@@ -82,7 +87,8 @@ func newEngine(cfg *config.Config, hostMAC openflow.MAC, source bgp.Source, log 
 		}
 	}
 	e.switches = ofswitch.NewManager(ofswitch.Options{
-		Switches: switchNames(cfg.AS), Unmanaged: []openflow.Table{pipeline.Wanted}, Spare: pipeline.Relearnable, Log: log.Named("openflow"),
+		Switches: switchNames(cfg.AS), Unmanaged: []openflow.Table{pipeline.Wanted}, Spare: pipeline.Relearnable, Hold: pipeline.FromRoutes,
+		Standby: !e.leading, Log: e.log.Named("openflow"),
 	})
 	if cfg.Inline != nil {
 		inline.Wire(cfg.AS, e.out)
@@ -157,7 +163,7 @@ func (e *engine) run(ctx context.Context) {
 func (e *engine) deadline() time.Time {
 	due := e.sav.Deadline()
 	if e.routed != nil {
-		due = timeouts.Earliest(due, e.base.Deadline())
+		due = timeouts.Earliest(due, e.clock.instant(e.base.Deadline()))
 	}
 	for _, p := range e.running {
 		due = timeouts.Earliest(due, p.Deadline())
@@ -203,17 +209,28 @@ func (e *engine) step(now time.Time) {
 	e.stepGuard(now)
 	var announcements []bgp.Announcement
 	if e.routed != nil {
-		announcements, e.changes = e.base.Step(now, e.changes, e.out), nil
+		e.out.Now = e.clock.read(now)
+		announcements = e.base.Step(e.out.Now, e.changes, e.out)
+		clear(e.changes)
+		if e.changes, e.out.Now = e.changes[:0], now; e.keeper != nil {
+			e.keeper.add(e.base.Unsaved())
+		}
 	}
 	e.stepProtocols(now)
 	e.sav.Step(now, e.out)
 	if !e.out.Empty() {
-		e.switches.Apply(e.out)
-		e.out = &ofswitch.Batch{Generation: e.out.Generation + 1}
+		e.apply()
+		e.checkBudget()
 	}
 	if e.routed != nil {
 		e.announce(now, announcements)
 	}
+	e.stepRelearning(now)
+}
+
+func (e *engine) apply() {
+	e.switches.Apply(e.out)
+	e.out = &ofswitch.Batch{Generation: e.out.Generation + 1}
 }
 
 // noteSwitches takes in the state of the switches. One that is away from the
@@ -223,11 +240,18 @@ func (e *engine) noteSwitches(now time.Time) {
 	for _, sw := range e.switches.Status() {
 		status[sw.Name] = sw
 		portsChanged = portsChanged || !maps.Equal(sw.Ports, e.status[sw.Name].Ports)
+		if sw.Ports != nil {
+			e.noteSurvey(sw.Name, sw.Spared > 0)
+		}
 	}
-	if e.status = status; !portsChanged {
-		return
+	if e.status = status; portsChanged {
+		e.notePorts(now)
 	}
-	as, down := e.cfg.AS, map[topology.Socket]bool{}
+}
+
+// notePorts finds the configured ports that are down.
+func (e *engine) notePorts(now time.Time) {
+	as, status, down := e.cfg.AS, e.status, map[topology.Socket]bool{}
 	check := func(s topology.Socket) {
 		port, exists := status[s.Switch].Ports[s.Number]
 		down[s] = !port.Up
@@ -256,42 +280,12 @@ func (e *engine) tick(now time.Time) {
 	if e.routed != nil {
 		e.tickRouted(now)
 	}
-	if !e.relearned && e.heardEverything(now) {
-		e.relearned = true
-		e.switches.Release()
-		close(e.loadedFIB)
+	if e.member != nil {
+		e.setProblem(problemEtcd, e.member.Status().Err)
 	}
+	e.tickRelearning(now)
+	e.checkBudget()
 	e.tickProtocols()
 	e.tickValidation(now)
 	e.ticked = now
-}
-
-// heardEverything reports whether every session that is coming has sent all its routes.
-func (e *engine) heardEverything(now time.Time) bool {
-	patient := now.Sub(e.started) < relearnAtMost
-	for _, sw := range e.status {
-		if !sw.Connected && patient {
-			return false
-		}
-	}
-	for _, s := range e.source.Status().Sessions {
-		port := s.Neighbor.Port
-		if e.loading(now, s) || s.State != bgp.Established && patient && (port == nil || !e.down[port.Socket]) {
-			return false
-		}
-	}
-	return true
-}
-
-// loading reports whether a session is up and has not yet sent all its routes.
-func (e *engine) loading(now time.Time, s bgp.Session) bool {
-	if s.State != bgp.Established || e.loaded[s.Peer].Equal(s.Since) {
-		return false
-	}
-	up := now.Sub(s.Since)
-	if up >= longSession || s.Synced && len(e.source.Updates()) == 0 || min(up, now.Sub(e.heardAt)) >= quietSession {
-		e.loaded[s.Peer] = s.Since
-		return false
-	}
-	return true
 }

@@ -28,7 +28,7 @@ func (s service) Explain(ctx context.Context, q api.Question) (api.Explanation, 
 	var f fields
 	p := base.Packet{
 		Source: field(&f, "source", q.Source, config.ParseAddress), Destination: field(&f, "destination", q.Destination, config.ParseAddress),
-		Port: field(&f, "port", q.Port, s.cfg.AS.PortNamed), Mark: field(&f, "mark", q.Mark, parseMark), Fragment: q.Fragment,
+		Port: field(&f, "port", q.Port, s.live.Load().AS.PortNamed), Mark: field(&f, "mark", q.Mark, parseMark), Fragment: q.Fragment,
 	}
 	switch {
 	case f.err() != nil:
@@ -98,7 +98,7 @@ func (s service) judge(now time.Time, p base.Packet, out *api.Explanation) error
 	if s.routed == nil || out.Verdict == "drop" {
 		return nil
 	}
-	e := s.base.Explain(now, p)
+	e := s.base.Explain(s.clock.read(now), p)
 	switch {
 	case e.Invocation == nil:
 		if out.SAV == nil {

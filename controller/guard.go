@@ -89,7 +89,9 @@ func (e *engine) hear(now time.Time, u bgp.Update) {
 	if e.heardAt = e.ticked; e.store != nil {
 		var path []uint32
 		if u.Path != nil {
-			path = append([]uint32{}, u.Path.ASPath...)
+			if path = u.Path.ASPath; path == nil { // nil would mean a withdrawal
+				path = []uint32{}
+			}
 		}
 		e.store.RecordRoute(now, u.Prefix, u.Peer, u.ID, path)
 	}
@@ -144,7 +146,7 @@ func (e *engine) followRPKI(ctx context.Context) {
 			return nil
 		})
 	}
-	switch g := e.cfg.Guard; {
+	switch g := e.live.Load().Guard; {
 	case g.RPKIServer != "":
 		rpki.Follow(ctx, g.RPKIServer, e.log.Named("rpki"), report)
 	case g.RPKIFile != "":

@@ -61,6 +61,7 @@ var (
 	mPeerMarks = gauge("bgp_peer_deploys", "Whether the neighbour marks in any carrier.", "neighbor", "address")
 	mMalformed = counter("bgp_attributes_malformed", "BASE attributes that were ignored.", "neighbor", "address")
 	mRejected  = counter("bgp_routes_rejected", "Announcements that were treated as withdrawals.", "neighbor", "address")
+	mOverLimit = counter("bgp_prefix_limit_exceeded", "Times that the session was ended for max_prefixes.", "neighbor", "address")
 	mOversized = counter("bgp_announcements_oversized", "Announcements that lost attributes to fit a BGP message.")
 	mRoutes    = gauge("bgp_prefixes", "Prefixes heard in BGP.")
 
@@ -72,7 +73,16 @@ var (
 	mFlowMods      = counter("switch_flow_mods", "Flows added, changed or deleted.", "switch")
 	mErrors        = counter("switch_errors", "OpenFlow errors from the switch.", "switch", "kind")
 	mTurnedAway    = counter("switches_refused", "OpenFlow connections turned away.", "reason")
+	mDrift         = counter("switch_drift", "Flows and meters that someone else added, changed or removed.", "switch")
 	mReady         = gauge("ready", "Whether /readyz succeeds.")
+
+	mProblem       = gauge("problem", "Whether the daemon has a standing problem of this kind.", "kind")
+	mBudget        = gauge("flow_budget", "The most flows that a switch is to hold, or 0 for no limit.")
+	mReloadFailing = gauge("config_reload_failing", "Whether the last reload failed, so that an older configuration is in force.")
+	mReloads       = counter("config_reloads", "Attempts to reload the configuration.", "result")
+	mClockOffset   = gauge("clock_offset_seconds", "How far the system's clock is ahead of the one that invocations go by.")
+	mLeader        = gauge("cluster_leader", "Whether this replica leads.")
+	mEtcdUp        = gauge("cluster_etcd_up", "Whether this replica reaches etcd.")
 )
 
 func metricsHandler(e *engine) http.Handler {
@@ -88,7 +98,7 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 
 type sink chan<- prometheus.Metric
 
-func put[V int | uint64](to sink, m metric, value V, labels ...string) {
+func put[V int | uint64 | float64](to sink, m metric, value V, labels ...string) {
 	to <- prometheus.MustNewConstMetric(m.desc, m.kind, float64(value), labels...)
 }
 
@@ -105,9 +115,11 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 	var punts map[punt]uint64
 	var refused map[string]uint64
 	var alarms alarmCounts
+	var reloads map[bool]uint64
+	var offset time.Duration
 	status, err := ask(ctx, c.engine, func(now time.Time) (api.Status, error) {
-		if punts = maps.Clone(c.punts); c.routed != nil {
-			refused = c.base.Refused()
+		if punts, reloads = maps.Clone(c.punts), maps.Clone(c.reloads); c.routed != nil {
+			refused, offset = c.base.Refused(), c.clock.offset
 		}
 		alarms = alarmCounts{maps.Clone(c.raised), c.lastRaised, c.repeats.Suppressed()}
 		return c.snapshot(now), nil
@@ -123,6 +135,12 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 	for reason, n := range refused {
 		put(to, mRefused, n, reason)
 	}
+	put(to, mReloads, reloads[true], "done")
+	put(to, mReloads, reloads[false], "failed")
+	put(to, mClockOffset, offset.Round(time.Millisecond).Seconds())
+	put(to, mBudget, c.live.Load().FlowBudget)
+	c.access.collect(to)
+	collectProblems(to, status)
 	collectBase(to, status)
 	collectSAV(to, status)
 	collectChannel(to, status.Channel)
@@ -130,6 +148,19 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 	c.collectBGP(to, status)
 	c.collectSwitches(to, status)
 	c.collectPackets(ctx, to)
+}
+
+func collectProblems(to sink, status api.Status) {
+	has := func(kind string) bool {
+		return slices.ContainsFunc(status.Problems, func(p api.Problem) bool { return p.Kind == kind })
+	}
+	for _, kind := range problemKinds {
+		put(to, mProblem, truth(has(kind)), kind)
+	}
+	if put(to, mReloadFailing, truth(has(problemReload))); status.Role != api.Single {
+		put(to, mLeader, truth(status.Role == api.Leader))
+		put(to, mEtcdUp, truth(!has(problemEtcd)))
+	}
 }
 
 func collectBase(to sink, status api.Status) {
@@ -173,10 +204,14 @@ func (c collector) collectBGP(to sink, status api.Status) {
 	}
 	speaker := c.source.Status()
 	put(to, mOversized, speaker.Oversized)
-	for i, s := range speaker.Sessions {
-		n := status.Neighbors[i]
-		put(to, mMalformed, s.Malformed, n.Name, n.Address)
-		put(to, mRejected, s.Rejected, n.Name, n.Address)
+	for _, s := range speaker.Sessions {
+		var address string
+		if s.Peer.IsValid() {
+			address = s.Peer.String()
+		}
+		put(to, mMalformed, s.Malformed, s.Neighbor.Name, address)
+		put(to, mRejected, s.Rejected, s.Neighbor.Name, address)
+		put(to, mOverLimit, s.OverLimit, s.Neighbor.Name, address)
 	}
 }
 
@@ -188,7 +223,8 @@ func (c collector) collectSwitches(to sink, status api.Status) {
 		put(to, mConnected, truth(sw.Connected), sw.Name)
 		put(to, mConnections, sw.Connections, sw.Name)
 		put(to, mFlows, sw.Flows, sw.Name)
-		put(to, mFlowsRejected, len(sw.Rejected), sw.Name)
+		put(to, mFlowsRejected, sw.Rejections, sw.Name)
+		put(to, mDrift, sw.Drift, sw.Name)
 		put(to, mFlowMods, sw.FlowMods, sw.Name)
 		put(to, mLostPunt, sw.LostPackets, sw.Name)
 		for _, kind := range openflow.ErrorKinds() {

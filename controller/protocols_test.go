@@ -43,7 +43,7 @@ func newBench(t *testing.T, yaml string) *bench {
 		t.Fatal(problems)
 	}
 	b := &bench{session: bgp.Session{Neighbor: cfg.AS.Router(), State: bgp.Established, Synced: true, Since: time.Now()}}
-	b.engine = newEngine(cfg, openflow.MAC{}, b, zap.NewNop())
+	b.engine = newEngine(&process{log: zap.NewNop()}, cfg, openflow.MAC{}, b)
 	_ = b.startProtocols() // the ports' interfaces do not exist, so it opens no socket
 	if len(b.running) > 0 {
 		b.Protocol, b.running[0].Protocol = b.running[0].Protocol, b
@@ -83,8 +83,8 @@ func exchange(t *testing.T, now time.Time, nodes ...*bench) time.Time {
 	for range 480 {
 		now = now.Add(tickEvery)
 		for _, n := range nodes {
-			fresh := !n.relearned
-			if n.tick(now); fresh && n.relearned {
+			fresh := !n.heardAll
+			if n.tick(now); fresh && n.heardAll {
 				for i := range n.conns {
 					n.NeighborUp(now, i)
 				}

@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -54,16 +53,28 @@ neighbors:
 // scriptedSpeaker stands in for BGP, so that tests choose the routes. The lab
 // runs the real one.
 type scriptedSpeaker struct {
-	updates chan bgp.Update
-	mu      sync.Mutex
-	said    map[netip.Prefix]bgp.Announcement
+	updates  chan bgp.Update
+	mu       sync.Mutex
+	said     map[netip.Prefix]bgp.Announcement
+	sessions []bgp.Session
 }
 
 func (s *scriptedSpeaker) Updates() <-chan bgp.Update      { return s.updates }
 func (s *scriptedSpeaker) Enable(*topology.Neighbor, bool) {}
-func (s *scriptedSpeaker) Status() bgp.Status              { return bgp.Status{} }
 func (s *scriptedSpeaker) Restarting(bool)                 {}
 func (s *scriptedSpeaker) Close()                          {}
+
+func (s *scriptedSpeaker) Status() bgp.Status {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return bgp.Status{Sessions: s.sessions}
+}
+
+func (s *scriptedSpeaker) setSessions(sessions ...bgp.Session) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.sessions = sessions
+}
 
 func (s *scriptedSpeaker) Announce(list ...bgp.Announcement) {
 	s.mu.Lock()
@@ -84,6 +95,7 @@ type rig struct {
 	api.Client
 	t       *testing.T
 	ovs     *ovstest.OVS
+	dir     string
 	cfg     *config.Config
 	engine  *engine
 	speaker *scriptedSpeaker
@@ -98,40 +110,50 @@ func newRig(t *testing.T, yaml string) *rig {
 }
 
 func startDaemon(t *testing.T, ovs *ovstest.OVS, yaml string) *rig {
-	dir := t.TempDir()
-	for name, content := range map[string]string{"c.yaml": yaml, "spoofgate.key": strings.Repeat("5a", 32), "spoofgate.token": token} {
-		if err := os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600); err != nil {
-			t.Fatal(err)
-		}
-	}
-	cfg, problems := config.Load(filepath.Join(dir, "c.yaml"), config.Required)
+	r := &rig{t: t, ovs: ovs, dir: t.TempDir()}
+	put600(t, filepath.Join(r.dir, "spoofgate.key"), strings.Repeat("5a", 32))
+	put600(t, filepath.Join(r.dir, "spoofgate.token"), token)
+	r.configure(yaml)
+	r.start(nil)
+	return r
+}
+
+func (r *rig) configure(yaml string) { put600(r.t, filepath.Join(r.dir, "c.yaml"), yaml) }
+
+// start runs a daemon on the rig's folder. Its BGP sessions are as given, until a test changes them.
+func (r *rig) start(sessions []bgp.Session) {
+	t, p := r.t, &process{path: filepath.Join(r.dir, "c.yaml"), log: zap.NewNop(), level: zap.NewAtomicLevel()}
+	cfg, problems := config.Load(p.path, config.Required)
 	rest, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil || cfg == nil {
 		t.Fatal(err, problems)
 	}
-	r := &rig{
-		Client: api.Client{URL: "http://" + rest.Addr().String(), Token: token}, t: t, ovs: ovs, cfg: cfg,
-		speaker: &scriptedSpeaker{updates: make(chan bgp.Update), said: map[netip.Prefix]bgp.Announcement{}},
+	if p.access, err = newAccess(cfg, p.log); err != nil {
+		t.Fatal(err)
 	}
-	r.engine = newEngine(cfg, openflow.MAC{2, 0, 0, 0, 0, 9}, r.speaker, zap.NewNop())
-	if cfg.Inline == nil {
-		r.engine.programs = func(map[string]ofswitch.Status) error { return nil } // the tests stamp frames themselves
+	r.Client, r.cfg = api.Client{URL: "http://" + rest.Addr().String(), Token: token}, cfg
+	r.speaker = &scriptedSpeaker{updates: make(chan bgp.Update), said: map[netip.Prefix]bgp.Announcement{}, sessions: sessions}
+	e := newEngine(p, cfg, openflow.MAC{2, 0, 0, 0, 0, 9}, r.speaker)
+	if r.engine = e; cfg.Inline == nil {
+		e.programs = func(map[string]ofswitch.Status) error { return nil } // the tests stamp frames themselves
+		e.setUpHost = func(*config.Config) error { return nil }
 	}
+	closeState, stateErr := e.useStateFile(t.Context())
 	store, err := openStore(cfg, zap.NewNop())
-	if err = errors.Join(err, r.engine.start(store)); err != nil {
+	if err = errors.Join(stateErr, err, e.start(store)); err != nil {
 		t.Fatal(err)
 	}
 	ctx, cancel := context.WithCancel(t.Context())
-	switches, done := ovs.Listen(), make(chan struct{})
-	go func() { _ = r.engine.serve(ctx, switches, rest); close(done) }()
-	r.stop = func() {
+	switches, done := r.ovs.Listen(), make(chan struct{})
+	go func() { _ = e.serve(ctx, switches, rest); close(done) }()
+	r.stop = sync.OnceFunc(func() {
 		cancel()
 		if <-done; store != nil {
 			_ = store.Close()
 		}
-	}
+		closeState()
+	})
 	t.Cleanup(r.stop)
-	return r
 }
 
 func call[T any](r *rig, method, path string, body any) (out T) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
-	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -12,6 +11,7 @@ import (
 	"spoofgate/apps/base"
 	"spoofgate/apps/router"
 	"spoofgate/bgp"
+	"spoofgate/internal/config"
 	"spoofgate/internal/openflow"
 	"spoofgate/internal/pipeline"
 	"spoofgate/internal/topology"
@@ -22,8 +22,6 @@ import (
 const (
 	programsEvery = 5 * time.Second
 	gleanEvery    = 100 * time.Millisecond
-	// holdAtMost is how long announcements wait for a slow switch.
-	holdAtMost = 2 * time.Second
 )
 
 // routed is the part of the engine that makes the switches a router with BASE.
@@ -36,19 +34,13 @@ type routed struct {
 	programs   func(map[string]ofswitch.Status) error
 	programsAt time.Time
 	ipidError  error
-	restarting bool
+	// setUpHost gives the daemon's interface the addresses of the ports.
+	setUpHost func(*config.Config) error
 
-	held         []heldAnnouncements
+	clock        clock
+	keeper       *keeper // nil while nothing is stored
+	outbox       outbox
 	loggedPhases map[string]base.Phase
-}
-
-// heldAnnouncements wait until the switches have the flows that go with them.
-// Otherwise a neighbour could send a mark before we accept it, or traffic
-// before we route it.
-type heldAnnouncements struct {
-	generation uint64
-	until      time.Time
-	list       []bgp.Announcement
 }
 
 func (e *engine) newRouted(speaker bgp.Speaker, hostMAC openflow.MAC) *routed {
@@ -56,21 +48,8 @@ func (e *engine) newRouted(speaker bgp.Speaker, hostMAC openflow.MAC) *routed {
 	return &routed{
 		speaker: speaker, router: router.New(cfg.AS, hostMAC, cfg.BGP.Port, e.out), base: base.New(cfg.AS, &e.rib, cfg.Base, e.out),
 		programs: (&programs{as: cfg.AS, enabled: cfg.IPID, loaded: map[portprog.Port]bool{}}).ensure, ipidError: errNoSwitch,
-	}
-}
-
-// announce passes announcements to BGP once the switches are ready for them.
-func (e *engine) announce(now time.Time, announcements []bgp.Announcement) {
-	if len(announcements) > 0 {
-		e.held = append(e.held, heldAnnouncements{e.applied(), now.Add(holdAtMost), announcements})
-	}
-	for len(e.held) > 0 && (now.After(e.held[0].until) || e.installed(e.held[0].generation)) {
-		e.speaker.Announce(e.held[0].list...)
-		e.held = slices.Delete(e.held, 0, 1)
-	}
-	if e.restarting && e.relearned && len(e.held) == 0 {
-		e.restarting = false
-		e.speaker.Restarting(false)
+		setUpHost: func(cfg *config.Config) error { _, err := setUpHost(cfg); return err },
+		clock:     newClock(e.started), outbox: outbox{overtaken: map[netip.Prefix]uint64{}},
 	}
 }
 
@@ -78,12 +57,6 @@ func (e *engine) routeAround(now time.Time, down map[topology.Socket]bool) {
 	e.ensurePrograms(now)
 	e.router.SetDown(down, e.out)
 	e.forwardLocals()
-	for _, sw := range e.status {
-		if sw.Spared > 0 && !e.relearned {
-			e.restarting = true
-			e.speaker.Restarting(true)
-		}
-	}
 	for _, n := range e.cfg.AS.Neighbors {
 		e.speaker.Enable(n, !down[n.Port.Socket])
 	}
@@ -94,17 +67,10 @@ func (e *engine) tickRouted(now time.Time) {
 	if now.Sub(e.programsAt) >= programsEvery {
 		e.ensurePrograms(now)
 	}
-	e.logInvocations(now)
-}
-
-// installed reports whether no switch is still working toward a generation.
-func (e *engine) installed(generation uint64) bool {
-	for _, sw := range e.status {
-		if sw.Connected && sw.Confirmed < generation && len(sw.Rejected) == 0 {
-			return false
-		}
+	if e.tickClock(now); e.keeper != nil {
+		e.setProblem(problemStore, e.keeper.failure())
 	}
-	return true
+	e.logInvocations(e.clock.read(now))
 }
 
 func (e *engine) send(frames []router.Frame) {
@@ -143,22 +109,36 @@ func (e *engine) logInvocations(now time.Time) {
 	e.loggedPhases = phases
 }
 
-// glean has the router resolve the addresses that a switch could not deliver
-// to. It starts with the hosts that an earlier run knew.
+// adoptHosts has the router take over the hosts that a switch knows from an earlier run.
+func (e *engine) adoptHosts(ctx context.Context, sw string) (done bool) {
+	flows, err := e.switches.Flows(ctx, sw, pipeline.Adjacency)
+	return err == nil && e.call(ctx, func(time.Time) error {
+		if _, read := e.surveyed[sw]; !read && !e.heardAll {
+			return errNoSwitch
+		}
+		for _, f := range flows {
+			e.router.Adopt(f.Flow, e.out)
+		}
+		e.surveyed[sw] = true
+		return nil
+	}) == nil
+}
+
+// glean has the router resolve the addresses that a switch could not deliver to.
 func (e *engine) glean(ctx context.Context, sw string) {
+	select {
+	case <-ctx.Done():
+	case <-e.led:
+	}
 	tick := time.NewTicker(gleanEvery)
 	defer tick.Stop()
-	for table := pipeline.Adjacency; ; {
+	for adopted := false; ; adopted = adopted || e.adoptHosts(ctx, sw) {
 		select {
 		case <-ctx.Done():
 			return
 		case <-tick.C:
 		}
-		flows, err := e.switches.Flows(ctx, sw, table)
-		if err != nil {
-			continue
-		}
-		table = pipeline.Wanted
+		flows, _ := e.switches.Flows(ctx, sw, pipeline.Wanted) // none while the switch is away
 		var wanted []netip.Addr
 		for _, f := range flows {
 			if addr, ok := f.Match.Destination(); ok {

@@ -8,72 +8,111 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
-	"net/http"
 	"os"
+	"os/signal"
 	"strings"
 	"sync"
-	"time"
+	"syscall"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
 	"spoofgate/bgp"
-	"spoofgate/internal/api"
+	"spoofgate/internal/cluster"
 	"spoofgate/internal/config"
 	"spoofgate/internal/forensics"
 	"spoofgate/internal/kernelfib"
 	"spoofgate/internal/openflow"
 )
 
-// Run runs the daemon with the configuration at path until ctx ends. The
-// switches keep their flows and the neighbours, for the restart time, our
-// routes. BGP's sockets stay open for that, so the process should exit next.
+// process is what outlasts an engine. A replica gets a new engine each time that it is deposed.
+type process struct {
+	path      string // of the configuration
+	log       *zap.Logger
+	level     zap.AtomicLevel
+	access    *access
+	hangups   chan os.Signal
+	reloading sync.Mutex
+}
+
+// Run runs the daemon with the configuration at path until ctx ends, and reads the
+// file again at every SIGHUP. The switches keep their flows and the neighbours, for
+// the restart time, our routes.
 func Run(ctx context.Context, path string) error {
+	p := &process{path: path, level: zap.NewAtomicLevel(), hangups: make(chan os.Signal, 1)}
+	signal.Notify(p.hangups, syscall.SIGHUP)
+	defer signal.Stop(p.hangups)
 	cfg, problems := config.Load(path, config.Required)
-	if err := problems.Err(); err != nil {
-		return err
-	}
-	log, err := newLogger(cfg)
+	err := problems.Err()
 	if err != nil {
 		return err
 	}
-	defer func() { _ = log.Sync() }()
-	for _, p := range problems {
-		log.Warn("configuration", zap.Int("line", p.Line), zap.String("problem", p.Message))
+	if p.log, err = newLogger(cfg, p.level); err != nil {
+		return err
 	}
+	defer func() { _ = p.log.Sync() }()
+	for _, problem := range problems {
+		p.log.Warn("configuration", zap.Int("line", problem.Line), zap.String("problem", problem.Message))
+	}
+	if p.access, err = newAccess(cfg, p.log); err != nil {
+		return err
+	}
+	var member *cluster.Member
+	if c := cfg.Cluster; c != nil {
+		if member, err = cluster.Join(cluster.Options{
+			Endpoints: c.Endpoints, Name: c.Name, Prefix: c.Prefix, URL: c.URL, Lease: c.Lease, TLS: c.TLS, ASN: cfg.AS.Number, Log: p.log.Named("cluster"),
+		}); err != nil {
+			return fmt.Errorf("cluster: %w", err)
+		}
+		defer member.Close()
+	}
+	for {
+		if cfg, err = p.runEngine(ctx, cfg, member); !errors.Is(err, errDeposed) {
+			return err
+		}
+		p.log.Warn("another replica leads; this one is on standby again")
+	}
+}
 
+// runEngine returns the configuration that was in force at the end.
+func (p *process) runEngine(ctx context.Context, cfg *config.Config, member *cluster.Member) (*config.Config, error) {
 	// The listeners come first: a second daemon must fail before it touches anything.
 	switches, err := listen(cfg.OpenFlow)
 	if err != nil {
-		return fmt.Errorf("openflow.listen: %w", err)
+		return nil, fmt.Errorf("openflow.listen: %w", err)
 	}
 	defer switches.Close()
 	rest, err := listen(cfg.API.Listen)
 	if err != nil {
-		return fmt.Errorf("api.listen: %w", err)
+		return nil, fmt.Errorf("api.listen: %w", err)
 	}
 	defer rest.Close()
-	store, err := openStore(cfg, log.Named("forensics"))
+	store, err := openStore(cfg, p.log.Named("forensics"))
 	if err != nil {
-		return err
+		return nil, err
 	} else if store != nil {
 		defer store.Close()
 	}
-	source, hostMAC, err := startRoutes(cfg, log.Named("bgp"))
+	source, hostMAC, err := startRoutes(cfg, p.log.Named("bgp"))
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer source.Close()
 
-	e := newEngine(cfg, hostMAC, source, log)
-	if err := e.start(store); err != nil {
-		return err
+	e := newEngine(p, cfg, hostMAC, source)
+	e.member = member
+	closeState, err := e.useStateFile(ctx)
+	if err != nil {
+		return nil, err
 	}
-
-	log.Info("started", zap.Uint32("asn", cfg.AS.Number), zap.String("openflow", cfg.OpenFlow), zap.String("api", cfg.API.Listen))
+	defer closeState()
+	if err := e.start(store); err != nil {
+		return nil, err
+	}
+	p.log.Info("started", zap.Uint32("asn", cfg.AS.Number), zap.String("openflow", cfg.OpenFlow), zap.String("api", cfg.API.Listen))
 	err = e.serve(ctx, switches, rest)
-	log.Info("stopped; the switches keep their flows")
-	return err
+	p.log.Info("stopped; the switches keep their flows")
+	return e.cfg, err
 }
 
 // openStore returns nil if the configuration names no file.
@@ -131,24 +170,19 @@ func (noRoutes) Updates() <-chan bgp.Update { return nil }
 func (noRoutes) Status() bgp.Status         { return bgp.Status{} }
 func (noRoutes) Close()                     {}
 
-// serve runs the engine and all that feeds it, until ctx ends.
-func (e *engine) serve(ctx context.Context, switches, rest net.Listener) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	server := &http.Server{
-		Handler:           api.Handler(service{e}, e.cfg.Token, metricsHandler(e)),
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
-		MaxHeaderBytes: 32 << 10, ErrorLog: zap.NewStdLog(e.log.Named("api")),
-	}
+// serve runs the engine and all that feeds it, until ctx ends or one of them fails.
+func (e *engine) serve(outer context.Context, switches, rest net.Listener) error {
+	ctx, stop := context.WithCancelCause(outer)
+	defer stop(nil)
 	var wg sync.WaitGroup
-	var failure error
-	wg.Go(func() { e.switches.Serve(ctx, switches) })
-	wg.Go(func() {
-		if err := server.Serve(rest); !errors.Is(err, http.ErrServerClosed) {
-			failure = fmt.Errorf("serving the API: %w", err)
-			cancel()
-		}
-	})
+	wg.Go(func() { e.switches.Serve(ctx, e.access.guardSwitches(switches)) })
+	wg.Go(func() { stop(e.access.serveREST(ctx, rest, service{e}, metricsHandler(e), nil)) })
+	wg.Go(func() { e.reloadOn(ctx, e.hangups) })
+	if e.member != nil {
+		wg.Go(func() { stop(e.campaign(ctx)) })
+	} else if e.routed != nil && e.keeper != nil {
+		wg.Go(func() { e.keeper.run(ctx) })
+	}
 	for _, sw := range e.cfg.AS.Switches {
 		if e.routed != nil {
 			wg.Go(func() { e.glean(ctx, sw.Name) })
@@ -170,14 +204,15 @@ func (e *engine) serve(ctx context.Context, switches, rest net.Listener) error {
 		wg.Go(func() { e.runSamples(ctx) })
 	}
 	e.run(ctx)
-	_ = server.Close()
-	wg.Wait()
-	return failure
+	if wg.Wait(); outer.Err() != nil {
+		return nil //nolint:nilerr // it was asked to stop
+	}
+	return context.Cause(ctx)
 }
 
-func newLogger(cfg *config.Config) (*zap.Logger, error) {
+func newLogger(cfg *config.Config, level zap.AtomicLevel) (*zap.Logger, error) {
 	c := zap.NewProductionConfig() // samples repeated messages, so a flood of them cannot fill the disk
-	c.Encoding, c.DisableCaller, c.DisableStacktrace = cfg.Log.Format, true, true
+	c.Level, c.Encoding, c.DisableCaller, c.DisableStacktrace = level, cfg.Log.Format, true, true
 	c.EncoderConfig.EncodeTime, c.EncoderConfig.EncodeDuration = zapcore.ISO8601TimeEncoder, zapcore.StringDurationEncoder
 	if err := c.Level.UnmarshalText([]byte(cfg.Log.Level)); err != nil {
 		return nil, err

@@ -83,7 +83,7 @@ func (s service) describe(inv base.Invocation) api.Invocation {
 		Since: inv.Since.UTC(), SettledAt: inv.Settled.UTC(), ExpiresAt: inv.Expiry().UTC(),
 	}
 	for name, sw := range s.status {
-		if out.Switches[name] = sw.Confirmed >= inv.Generation; !out.Switches[name] {
+		if out.Switches[name] = sw.Confirmed >= inv.Generation || sw.ConfirmedUrgent >= inv.Generation && inv.Phase != base.Enforcing; !out.Switches[name] {
 			out.State = api.Requested
 		}
 	}
@@ -95,7 +95,7 @@ func (s service) invocations(now time.Time) api.Invocations {
 	if s.routed == nil {
 		return list
 	}
-	for _, inv := range s.base.Invocations(now) {
+	for _, inv := range s.base.Invocations(s.clock.read(now)) {
 		list.Invocations = append(list.Invocations, s.describe(inv))
 	}
 	for _, r := range s.base.Refusals() {
@@ -109,7 +109,7 @@ func (s service) invocations(now time.Time) api.Invocations {
 // find returns an invocation by its ID, ours before another origin's.
 func (s service) find(now time.Time, id uint64) (found api.Invocation, err error) {
 	err = base.Refuse(base.ErrNotFound, "this AS applies no invocation %s", formatID(id))
-	for _, inv := range s.base.Invocations(now) {
+	for _, inv := range s.base.Invocations(s.clock.read(now)) {
 		if inv.ID == id && !found.Own {
 			found, err = s.describe(inv), nil
 		}
@@ -121,42 +121,35 @@ func (s service) Invocations(ctx context.Context) (api.Invocations, error) {
 	return ask(ctx, s.engine, func(now time.Time) (api.Invocations, error) { return s.invocations(now), nil })
 }
 
-// withInvocation changes an invocation, unless change is nil, and returns it.
-func (s service) withInvocation(ctx context.Context, text string, change func(time.Time, uint64) error) (api.Invocation, error) {
+func (s service) Invocation(ctx context.Context, text string) (api.Invocation, error) {
 	id, err := parseID(text)
 	if err != nil {
 		return api.Invocation{}, err
 	}
-	return askBase(ctx, s.engine, func(now time.Time) (api.Invocation, error) {
-		if change != nil {
-			if err := change(now, id); err != nil {
-				return api.Invocation{}, err
-			}
-			s.step(now)
-		}
-		return s.find(now, id)
-	})
+	return askBase(ctx, s.engine, func(now time.Time) (api.Invocation, error) { return s.find(now, id) })
 }
 
-func (s service) Invocation(ctx context.Context, id string) (api.Invocation, error) {
-	return s.withInvocation(ctx, id, nil)
-}
-
-func (s service) Promote(ctx context.Context, id string) (api.Invocation, error) {
-	return s.withInvocation(ctx, id, s.base.Promote)
-}
-
-func (s service) Revoke(ctx context.Context, id string) (*api.Invocation, error) {
-	revoked := false
-	inv, err := s.withInvocation(ctx, id, func(now time.Time, id uint64) error {
-		err := s.base.Revoke(now, id)
-		revoked = err == nil
-		return err
-	})
-	if revoked && err != nil {
-		return nil, nil //nolint:nilerr,nilnil // it has drained already
+func (s service) Promote(ctx context.Context, text string) (api.Invocation, error) {
+	id, err := parseID(text)
+	if err != nil {
+		return api.Invocation{}, err
 	}
-	return &inv, err
+	return changeBase(ctx, s.engine, false, func(now time.Time) error { return s.base.Promote(now, id) },
+		func(now time.Time) (api.Invocation, error) { return s.find(now, id) })
+}
+
+func (s service) Revoke(ctx context.Context, text string) (*api.Invocation, error) {
+	id, err := parseID(text)
+	if err != nil {
+		return nil, err
+	}
+	return changeBase(ctx, s.engine, true, func(now time.Time) error { return s.base.Revoke(now, id) },
+		func(now time.Time) (draining *api.Invocation, _ error) {
+			if inv, err := s.find(now, id); err == nil { // else it has drained already
+				draining = &inv
+			}
+			return draining, nil
+		})
 }
 
 func (s service) Invoke(ctx context.Context, in api.InvocationRequest) (inv api.Invocation, renewed bool, err error) {
@@ -173,23 +166,16 @@ func (s service) Invoke(ctx context.Context, in api.InvocationRequest) (inv api.
 	if err := f.err(); err != nil {
 		return inv, false, err
 	}
-	inv, err = askBase(ctx, s.engine, func(now time.Time) (api.Invocation, error) {
-		var id uint64
-		if id, renewed, err = s.base.Invoke(now, r); err != nil {
-			return api.Invocation{}, err
-		}
-		s.step(now)
-		return s.find(now, id)
-	})
+	var id uint64
+	inv, err = changeBase(ctx, s.engine, false, func(now time.Time) (err error) {
+		id, renewed, err = s.base.Invoke(now, r)
+		return err
+	}, func(now time.Time) (api.Invocation, error) { return s.find(now, id) })
 	return inv, renewed, err
 }
 
 func (s service) RotateKey(ctx context.Context) (api.Key, error) {
-	return askBase(ctx, s.engine, func(now time.Time) (api.Key, error) {
-		if err := s.base.RotateKey(now); err != nil {
-			return api.Key{}, err
-		}
-		s.step(now)
+	return changeBase(ctx, s.engine, false, func(now time.Time) error { return s.base.RotateKey(now) }, func(time.Time) (api.Key, error) {
 		s.log.Info("mark key rotated on request", zap.Uint64("rotations", s.base.KeyStatus().Rotations))
 		return s.key(), nil
 	})

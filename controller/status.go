@@ -22,18 +22,21 @@ import (
 const queryTimeout = 3 * time.Second
 
 func (s service) waiting() []string {
+	if !s.leading {
+		return []string{s.errStandby().Error()}
+	}
 	list := []string{}
 	for _, name := range slices.Sorted(maps.Keys(s.status)) {
 		switch sw := s.status[name]; {
 		case !sw.Connected:
 			list = append(list, fmt.Sprintf("switch %s is not connected", name))
-		case len(sw.Rejected) > 0:
-			list = append(list, fmt.Sprintf("switch %s rejects %d flows or meters", name, len(sw.Rejected)))
+		case sw.Rejections > 0:
+			list = append(list, fmt.Sprintf("switch %s rejects %d flows or meters", name, sw.Rejections))
 		case sw.Confirmed == 0:
 			list = append(list, fmt.Sprintf("switch %s is being loaded", name))
 		}
 	}
-	if !s.relearned {
+	if !s.relearned || s.restarting {
 		list = append(list, "the neighbours have not sent all their routes")
 	}
 	return list
@@ -60,6 +63,9 @@ func (s service) snapshot(now time.Time) api.Status {
 		Routes: s.rib.Size(), Invocations: s.invocations(now), Alarms: append([]api.Alarm{}, s.alarms...), SAVPorts: s.savPorts(), SAVEntries: s.sav.Size(),
 		Channel: s.channelStatus(), Guard: s.guardStatus(),
 	}
+	status.Role, status.Leader = s.role()
+	status.Problems = s.problems.list()
+	settled := s.routed == nil || !s.base.Busy()
 	status.Ready = len(status.Waiting) == 0
 	for _, cfg := range s.cfg.AS.Switches {
 		sw, down := s.status[cfg.Name], []string{}
@@ -70,7 +76,7 @@ func (s service) snapshot(now time.Time) api.Status {
 		}
 		slices.Sort(down)
 		status.Switches = append(status.Switches, api.Switch{
-			Name: sw.Name, DPID: fmt.Sprintf("%016x", sw.DatapathID), Connected: sw.Connected, Synced: sw.Confirmed == s.applied(),
+			Name: sw.Name, DPID: fmt.Sprintf("%016x", sw.DatapathID), Connected: sw.Connected, Synced: settled && sw.Confirmed == s.applied(),
 			Flows: sw.Flows, PortsDown: down, Rejected: append([]string{}, sw.Rejected[:min(len(sw.Rejected), 100)]...),
 		})
 	}
@@ -78,6 +84,7 @@ func (s service) snapshot(now time.Time) api.Status {
 		n := session.Neighbor
 		neighbor := api.Neighbor{
 			Name: n.Name, ASN: n.ASN, Relationship: string(n.Relationship), State: session.State, Since: session.Since.UTC(), Routes: s.rib.Size(), Deploys: []string{},
+			LastError: session.LastError,
 		}
 		if session.Peer.IsValid() {
 			neighbor.Address = session.Peer.String()
@@ -114,7 +121,7 @@ func (e *engine) eachSwitch(ctx context.Context, f func(ctx context.Context, sw 
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
 	var wg sync.WaitGroup
-	for _, sw := range e.cfg.AS.Switches {
+	for _, sw := range e.live.Load().AS.Switches {
 		wg.Go(func() { f(ctx, sw.Name) })
 	}
 	wg.Wait()
@@ -142,7 +149,7 @@ func (e *engine) packets(ctx context.Context) []api.Packets {
 				add(sw, label.(pipeline.Counter), n)
 			}
 		}
-		if meters := e.cfg.SAV.Meters(sw); len(meters) > 0 {
+		if meters := e.live.Load().SAV.Meters(sw); len(meters) > 0 {
 			drops, _ := e.switches.MeterDrops(ctx, sw)
 			for id, n := range drops {
 				if c, ok := meters[id]; ok {

@@ -58,7 +58,7 @@ func (s service) Marks(ctx context.Context, in api.Page) (api.Marks, error) {
 				marks.Sources = append(marks.Sources, sourceMarks(row))
 			}
 		})
-		for _, inv := range s.base.Invocations(now) {
+		for _, inv := range s.base.Invocations(s.clock.read(now)) {
 			if inv.Chain == bgp.VictimChain && !p.after.IsValid() && p.wants(inv.Prefix) {
 				marks.Victims = append(marks.Victims, api.VictimMarks{
 					Invocation: formatID(inv.ID), Prefix: inv.Prefix.String(), Carrier: inv.Carrier.String(), Accepted: inv.Accepted, NextMark: inv.Next,

@@ -81,6 +81,21 @@ func (e *engine) newValidation(next openflow.Table) validation {
 	return v
 }
 
+// reconfigureValidation has the table follow e.cfg, and uRPF judge every route afresh.
+func (e *engine) reconfigureValidation() {
+	if e.urpf != nil {
+		e.urpf.Remove()
+		e.urpf = nil
+	}
+	if e.sav.Reconfigure(e.cfg.SAV.Settings, e.out); len(e.cfg.SAV.URPF) > 0 {
+		e.urpf = urpf.New(e.cfg.AS, e.cfg.SAV.URPF, e.sav)
+		for p := range e.rib.All() {
+			e.validateRoute(p)
+		}
+	}
+	e.tickValidation(time.Now())
+}
+
 // chosen reports whether packets may follow the path at this place among a
 // prefix's paths. Another router's tie-breaks and multipath are not known to us.
 func (e *engine) chosen(paths []*bgp.Path, i int) bool {
@@ -95,6 +110,9 @@ func (e *engine) validateRoute(p netip.Prefix) {
 	routes := make([]urpf.Route, len(paths))
 	for i, path := range paths {
 		routes[i] = urpf.Route{Port: path.Neighbor.Port, Origin: path.Origin(), Best: e.chosen(paths, i)}
+		if port := routes[i].Port; port != nil && e.routed != nil { // a reload may have replaced it
+			routes[i].Port = e.cfg.AS.Port(port.ID)
+		}
 	}
 	e.urpf.SetRoutes(p, routes)
 }
@@ -163,7 +181,7 @@ func (e *engine) raiseAlarms(now time.Time) {
 
 // followOSPF feeds SAVO's table from the router's link-state database.
 func (e *engine) followOSPF(ctx context.Context) {
-	cfg := e.cfg.SAV.SAVO
+	cfg := e.live.Load().SAV.SAVO
 	var last *savo.Snapshot
 	var table savo.Table
 	for ctx.Err() == nil {

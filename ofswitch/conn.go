@@ -64,6 +64,9 @@ func (c *conn) handshake() (uint64, error) {
 	if _, err := c.sock.Write(openflow.Hello().AppendTo(nil)); err != nil {
 		return 0, err
 	}
+	if start, err := c.in.Peek(2); err == nil && openflow.Type(start[1]) != openflow.TypeHello {
+		return 0, errors.New("it does not start with an OpenFlow hello; a switch that connects with ssl: needs openflow.tls")
+	}
 	hello, err := openflow.Read(c.in)
 	if err != nil {
 		return 0, err

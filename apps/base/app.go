@@ -97,9 +97,6 @@ func New(as *topology.AS, rib *bgp.RIB, s Settings, out *ofswitch.Batch) *App {
 		locals: localSources(as), classes: pipeline.Classes{},
 		invocations: newInvocations(), gates: newGates(),
 	}
-	for _, n := range as.Neighbors {
-		a.neighbors[n] = &tally{}
-	}
 	out.Put("base", a.fixedFlows()...)
 	return a
 }
@@ -113,12 +110,7 @@ func (a *App) SetIPID(err error) {
 // Shed, while on, empties the filtering table of other ASes' prefixes, so that it
 // takes few flows. Their sources then pass wherever the table would be asked.
 func (a *App) Shed(on bool) {
-	if on != a.shed {
-		a.shed, a.allDirty = on, true
-		for _, all := range defaultRoutes {
-			a.dirty[all] = struct{}{}
-		}
-	}
+	a.shed, a.allDirty = on, a.allDirty || on != a.shed
 }
 
 // chained reports whether we take part in a prefix's source chain.
@@ -202,11 +194,11 @@ func (a *App) Step(now time.Time, changes []bgp.Change, out *ofswitch.Batch) []b
 // first, since sources inherit from them.
 func (a *App) dueRoutes(routes []netip.Prefix) []netip.Prefix {
 	taken := min(len(a.backlog), backlogPerStep)
-	routes = slices.AppendSeq(append(routes, a.backlog[:taken]...), maps.Keys(a.dirty))
-	a.backlog, a.dirty = a.backlog[taken:], prefixSet{}
-	if a.paused {
-		routes = slices.DeleteFunc(routes, func(p netip.Prefix) bool { return !a.as.Owns(p) && p.Bits() > 0 })
+	if routes = slices.AppendSeq(routes, maps.Keys(a.dirty)); a.paused {
+		routes = slices.DeleteFunc(routes, func(p netip.Prefix) bool { return !a.as.Owns(p) })
 	}
+	routes = append(routes, a.backlog[:taken]...)
+	a.backlog, a.dirty = a.backlog[taken:], prefixSet{}
 	slices.SortFunc(routes, netip.Prefix.Compare)
 	return slices.Compact(routes)
 }
@@ -220,11 +212,20 @@ func (a *App) markAllDirty() {
 			a.dirty[p] = struct{}{}
 		}
 	}
-	if !a.paused {
-		a.backlog = make([]netip.Prefix, 0, a.rib.Size())
-		for p := range a.rib.All() {
-			a.backlog = append(a.backlog, p)
+	for _, all := range defaultRoutes {
+		if _, listed := a.sources.Get(all); listed != a.shed {
+			a.dirty[all] = struct{}{}
 		}
+	}
+	if !a.paused {
+		a.queueAll()
+	}
+}
+
+func (a *App) queueAll() {
+	a.backlog = make([]netip.Prefix, 0, a.rib.Size())
+	for p := range a.rib.All() {
+		a.backlog = append(a.backlog, p)
 	}
 }
 
@@ -233,7 +234,7 @@ func (a *App) Busy() bool { return a.allDirty || len(a.backlog) > 0 }
 
 // Deadline is the time by which Step must run again, or zero.
 func (a *App) Deadline() time.Time {
-	if len(a.backlog)+len(a.dirty) > 0 {
+	if a.Busy() || len(a.dirty) > 0 || a.gatesDirty {
 		return a.stepped
 	}
 	return earliest(earliest(a.keys.next, a.gatesDue), earliest(a.own.deadline(), a.timeouts.Next()))

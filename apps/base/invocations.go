@@ -287,6 +287,7 @@ func (a *App) apply(now time.Time, key partKey, inv *bgp.Invocation) *part {
 	}
 	if old := p.terms; !p.ended.IsZero() || old.Chain != inv.Chain || old.Carrier != inv.Carrier || old.Prefix != inv.Prefix {
 		p.since, p.ended, p.next, p.accepted, a.marksChanged = now, time.Time{}, 0, nil, now
+		p.waiting = a.unsettled
 	}
 	p.terms = inv.Terms
 	if inv.Chain == bgp.VictimChain {

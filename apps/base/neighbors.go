@@ -24,34 +24,37 @@ type tally struct {
 // route, and have us drop all the neighbour's traffic.
 func (t *tally) deploys(c bgp.Carrier) bool { return t.routes[c] > 0 && t.linked[c] == t.routes[c] }
 
-// count notes a change and reports whether it altered who deploys.
+func (a *App) tally(n *topology.Neighbor) *tally {
+	if a.neighbors[n] == nil {
+		a.neighbors[n] = &tally{}
+	}
+	return a.neighbors[n]
+}
+
+// count notes a change and reports whether it may have altered who deploys.
 func (a *App) count(now time.Time, change bgp.Change) (altered bool) {
 	if p := change.New; p != nil && p.Stale {
-		if t := a.neighbors[p.Neighbor]; t.stale == 0 {
+		if t := a.tally(p.Neighbor); t.stale == 0 {
 			t.away = now
 		}
-		a.neighbors[p.Neighbor].stale++
+		a.tally(p.Neighbor).stale++
 	}
 	if p := change.Old; p != nil && p.Stale {
-		a.neighbors[p.Neighbor].stale--
+		a.tally(p.Neighbor).stale--
 	}
 	for _, c := range bgp.CarriersFor(change.Prefix) {
-		var t *tally
-		var before bool
-		for i, path := range []*bgp.Path{change.Old, change.New} {
+		for i, path := range [...]*bgp.Path{change.Old, change.New} {
 			if path == nil {
 				continue
 			}
-			if t == nil {
-				t = a.neighbors[path.Neighbor]
-				before = t.deploys(c)
-			}
+			t := a.tally(path.Neighbor)
+			before := t.deploys(c)
 			t.routes[c] += 2*i - 1
 			if link, ok := path.Attribute.Link(c); ok && link.Last == path.Neighbor.ASN {
 				t.linked[c] += 2*i - 1
 			}
+			altered = altered || t.deploys(c) != before
 		}
-		altered = altered || t != nil && t.deploys(c) != before
 	}
 	return altered
 }
@@ -68,7 +71,7 @@ func (a *App) noteAbsentees(grace time.Duration) (altered bool) {
 
 // Deploys lists the carriers for which a neighbour deploys.
 func (a *App) Deploys(n *topology.Neighbor) []bgp.Carrier {
-	return slices.DeleteFunc(slices.Clone(carriers), func(c bgp.Carrier) bool { return !a.neighbors[n].deploys(c) })
+	return slices.DeleteFunc(slices.Clone(carriers), func(c bgp.Carrier) bool { return !a.tally(n).deploys(c) })
 }
 
 // portFacts returns what follows from the ingress port alone. Where neighbours
@@ -86,8 +89,8 @@ func (a *App) portFacts(port *topology.Port, c bgp.Carrier) Facts {
 		if n.Port != port {
 			continue
 		}
-		informed := n.SendAttribute && !a.neighbors[n].behind
-		found, deploy = true, deploy && informed && a.neighbors[n].deploys(c)
+		informed := n.SendAttribute && !a.tally(n).behind
+		found, deploy = true, deploy && informed && a.tally(n).deploys(c)
 		if n.Relationship == topology.Provider {
 			facts |= FromProvider
 		}

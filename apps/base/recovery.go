@@ -8,6 +8,8 @@ type recovery struct {
 	// paused is set while other ASes' routes are left alone, and catchingUp until each
 	// has been looked at after that.
 	paused, catchingUp bool
+	// unsettled is set from Resettle until Relearned.
+	unsettled bool
 	// unsaved makes each record that has changed; nil deletes it. The map is nil
 	// unless Restore was called.
 	unsaved     map[string]func() any
@@ -23,16 +25,21 @@ func (a *App) Pause(on bool) {
 	}
 }
 
+// Preview has a paused app decide once on the routes that it has, for the sake of a
+// neighbour that sends none before it gets ours.
+func (a *App) Preview() { a.queueAll() }
+
 // Resettle says that a switch has lost an earlier run's flows. Other ASes may then
-// have lost our routes too, so no restored invocation is enforced until one settle
+// have lost our routes too, and ours are not whole, so no invocation is enforced until one settle
 // time after Relearned.
 func (a *App) Resettle() {
 	a.eachPart(func(p *part) { p.waiting = true })
-	a.gatesDirty = true
+	a.unsettled, a.gatesDirty = true, true
 }
 
 // Relearned says that our announcements are going out again.
 func (a *App) Relearned(now time.Time) {
+	a.unsettled = false
 	a.eachPart(func(p *part) {
 		if p.waiting {
 			p.waiting, p.since, a.marksChanged, a.gatesDirty = false, now, now, true

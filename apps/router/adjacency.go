@@ -30,6 +30,11 @@ type adjacency struct {
 	probes       int
 }
 
+// never is when an address was seen that is due to be asked for.
+var never time.Time
+
+func adjacencyGroup(addr netip.Addr) string { return "adjacency " + addr.String() }
+
 // Frame is an Ethernet frame to send.
 type Frame struct {
 	Socket topology.Socket
@@ -102,7 +107,7 @@ func (a *App) learn(now time.Time, port *topology.Port, addr netip.Addr, mac of.
 			of.Instructions{Actions: of.Set(of.EthDst, mac.Uint64()), Goto: pipeline.Egress}))
 		flows[len(flows)-1].Urgent = true
 	}
-	out.Put("adjacency "+addr.String(), flows...)
+	out.Put(adjacencyGroup(addr), flows...)
 }
 
 // Want starts resolving an address for which a switch had a packet.
@@ -137,7 +142,7 @@ func (a *App) Tick(now time.Time, out *ofswitch.Batch) (frames []Frame) {
 		case now.Sub(adj.probed) >= probeEvery:
 			delete(a.adjacent, addr)
 			a.hostCount[adj.port]--
-			out.Put("adjacency " + addr.String())
+			out.Put(adjacencyGroup(addr))
 		}
 	}
 	return frames

@@ -64,6 +64,7 @@ func (a *App) fabricFlows() []ofswitch.Flow {
 // SetStamped says whether the port programs are attached. If so, frames that
 // they stamped keep their source address, which the egress program restores.
 func (a *App) SetStamped(stamped bool, out *ofswitch.Batch) {
+	a.stamped = stamped
 	flows := []ofswitch.Flow{owner.Flow(pipeline.Adjacency, 0, of.Any, discard(unresolved))}
 	// A packet for an unknown host is not sent to the daemon. The switch notes the
 	// address in the Wanted table, which the daemon reads.

@@ -81,6 +81,10 @@ func (a *App) putIngress(out *ofswitch.Batch) {
 	out.PutMeters("ingress", meters...)
 }
 
+func deliveryGroup(peer netip.Addr, service uint16) string {
+	return fmt.Sprint("deliver ", peer, service)
+}
+
 // Deliver lets one TCP service pass between a peer and an address of ours, on
 // the given port or, if that is nil, on any.
 func (a *App) Deliver(port *topology.Port, peer, local netip.Addr, service uint16, out *ofswitch.Batch) {
@@ -89,7 +93,7 @@ func (a *App) Deliver(port *topology.Port, peer, local netip.Addr, service uint1
 		tcp, sw = onPort(port), port.Switch
 	}
 	tcp = tcp.From(topology.Single(peer)).To(topology.Single(local)).Is(of.IPProto, of.ProtoTCP)
-	out.Put(fmt.Sprint("deliver ", peer, service),
+	out.Put(deliveryGroup(peer, service),
 		owner.FlowOn(sw, pipeline.Link, linkDelivered, tcp.Is(of.TCPSrc, uint64(service)), hopTo(hostPort, 0).forward()),
 		owner.FlowOn(sw, pipeline.Link, linkDelivered, tcp.Is(of.TCPDst, uint64(service)), hopTo(hostPort, 0).forward()))
 }

@@ -39,6 +39,7 @@ type App struct {
 	as      *topology.AS
 	hostMAC of.MAC
 	bgpPort uint16
+	stamped bool
 	// hops numbers the configured next hops.
 	hops      map[netip.Addr]hop
 	down      map[topology.Socket]bool
@@ -52,28 +53,8 @@ type App struct {
 // New returns a router and puts its fixed flows into out. hostMAC is the address
 // of the daemon's interface, to which BGP on bgpPort is delivered.
 func New(as *topology.AS, hostMAC of.MAC, bgpPort uint16, out *ofswitch.Batch) *App {
-	a := &App{
-		as: as, hostMAC: hostMAC, bgpPort: bgpPort, hops: map[netip.Addr]hop{},
-		adjacent: map[netip.Addr]*adjacency{}, hostCount: map[*topology.Port]int{}, overridden: map[netip.Prefix]hop{},
-	}
-	nextHop := func(addr netip.Addr, port *topology.Port) {
-		if _, ok := a.hops[addr]; !ok {
-			a.hops[addr] = hopTo(port.ID, len(a.hops)+1)
-			a.adjacent[addr] = &adjacency{port: port}
-		}
-	}
-	for _, n := range as.Neighbors {
-		for _, addr := range n.Addresses {
-			nextHop(addr, n.Port)
-		}
-	}
-	for _, s := range as.Statics {
-		nextHop(s.Via, s.Port)
-	}
-	a.putIngress(out)
-	a.putFixedRoutes(out)
-	a.SetStamped(false, out)
-	a.SetDown(nil, out)
+	a := &App{hostMAC: hostMAC, bgpPort: bgpPort, overridden: map[netip.Prefix]hop{}}
+	a.Reconfigure(as, nil, out)
 	return a
 }
 

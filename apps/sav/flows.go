@@ -128,6 +128,16 @@ func (t *Table) portFlows(now time.Time) (flows []ofswitch.Flow) {
 	return flows
 }
 
+func (t *Table) classOf(verdicts []byte) pipeline.Class {
+	text := append(make([]byte, 0, 64), "sav"...)
+	for i, v := range verdicts {
+		if id := t.Policies[i].Port.ID; Verdict(v) != Unknown {
+			text = append(text, byte(id>>8), byte(id), v)
+		}
+	}
+	return pipeline.ClassOf(text)
+}
+
 // classify gives a source its class, or with 0 leaves it to the covering entry.
 func (t *Table) classify(source netip.Prefix, class pipeline.Class, out *ofswitch.Batch) {
 	t.sources.Set(source, class, func(source netip.Prefix, class pipeline.Class) {

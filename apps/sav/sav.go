@@ -314,7 +314,7 @@ func (t *Table) refresh(now time.Time, source netip.Prefix, out *ofswitch.Batch)
 		t.classify(source, 0, out)
 		return
 	}
-	e.row, e.class = row(verdicts), pipeline.ClassOf(append([]byte("sav"), verdicts...))
+	e.row, e.class = row(verdicts), t.classOf(verdicts)
 	t.entries.Insert(source, e)
 	if e.class != old.class {
 		t.classes.Move(old.class, e.class, out, e.row.flows(t.Policies))

@@ -62,6 +62,12 @@ func AppendSet(b []byte, f Field, v uint64) []byte {
 	return append(b, make([]byte, padding(size))...)
 }
 
+// EthDst returns the Ethernet destination, if writing that is all the actions do.
+func (a Actions) EthDst() (mac MAC, ok bool) {
+	copy(mac[:], a[min(len(a), 8):])
+	return mac, a == Set(EthDst, mac.Uint64())
+}
+
 // Load writes a run of bits.
 func Load(to Bits, v uint64) Actions {
 	b := be.AppendUint16(nil, uint16(to.Offset<<6|(to.Width-1)))
