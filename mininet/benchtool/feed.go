@@ -1,26 +1,22 @@
 package main
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
-
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+	"slices"
 
 	"spoofgate/apps/base"
 	"spoofgate/bgp"
+	"spoofgate/internal/bgpwire"
 )
 
 var be = binary.BigEndian
 
-const (
-	headerSize = packet.BGP_HEADER_LENGTH
-	// packedRoutes of the longest kind fit one UPDATE.
-	packedRoutes = 200
-	wellKnown    = packet.BGP_ATTR_FLAG_TRANSITIVE
-	optional     = packet.BGP_ATTR_FLAG_OPTIONAL
-)
+// oneCommunity is the header of a COMMUNITIES attribute that has one value.
+const oneCommunity = "\xc0\x08\x04"
 
 // feed is one edition of an upstream's routes. Every edition has marks of its
 // own, and a community that names it. Odd ones also have longer paths and the
@@ -38,11 +34,11 @@ func upstreamValue(edition uint16, p netip.Prefix, c bgp.Carrier) bgp.ChainValue
 	return base.Key(fmt.Sprint("the upstream's key ", edition)).Extend(bgp.SourceChain, c, base.Seed(p, 0))
 }
 
-// path depends on the origin alone: the upstream, one of 16 large networks, up
+// path depends on the origin alone: one of 16 large networks, up
 // to three of 4,000 smaller ones, and the origin, of which a tenth prepend.
 func (f feed) path(origin uint32) (path []uint32, originDeploys bool) {
 	random := rand.New(rand.NewPCG(uint64(origin), 3))
-	path = []uint32{f.asn, 100 + random.Uint32N(16)}
+	path = []uint32{100 + random.Uint32N(16)}
 	for range [...]int{0, 1, 1, 1, 2, 2, 3}[random.IntN(7)] {
 		path = append(path, 1000+random.Uint32N(4000))
 	}
@@ -56,57 +52,38 @@ func (f feed) path(origin uint32) (path []uint32, originDeploys bool) {
 	return path, (random.IntN(10) == 0) != odd
 }
 
-// encode returns the UPDATEs for those of the routes that have the next hop's family.
-func (f feed) encode(routes []route, nextHop netip.Addr) (wire []byte) {
-	var origins []uint32
-	byOrigin := map[uint32][]route{}
-	for i, r := range routes {
-		switch {
-		case r.prefix.Addr().Is4() != nextHop.Is4():
-		case !f.legacy:
-			wire = f.appendUpdate(wire, routes[i:i+1], nextHop)
-		default:
-			if byOrigin[r.origin] == nil {
-				origins = append(origins, r.origin)
-			}
-			byOrigin[r.origin] = append(byOrigin[r.origin], r)
+// encode returns the UPDATEs for those of the routes that have the next hop's
+// family and, with end, End-of-RIB.
+func (f feed) encode(routes []route, nextHop netip.Addr, end bool) []byte {
+	if f.legacy {
+		routes = slices.SortedStableFunc(slices.Values(routes), func(a, b route) int { return cmp.Compare(a.origin, b.origin) })
+	}
+	w := bgpwire.Writer{ASN: f.asn, NextHop: nextHop, OwnType: bgp.DefaultAttributeType}
+	community := oneCommunity + bgpwire.Transit(be.AppendUint32(nil, f.asn<<16|uint32(f.edition)))
+	for _, r := range routes {
+		if r.prefix.Addr().Is4() == nextHop.Is4() {
+			path, originDeploys := f.path(r.origin)
+			w.Announce(r.prefix, bgpwire.Originate(path)+community, string(f.links(r, originDeploys)))
 		}
 	}
-	for _, origin := range origins {
-		for rest := byOrigin[origin]; len(rest) > 0; rest = rest[min(len(rest), packedRoutes):] {
-			wire = f.appendUpdate(wire, rest[:min(len(rest), packedRoutes)], nextHop)
-		}
+	if end {
+		w.EndOfRIB()
 	}
-	return wire
+	return w.Take()
 }
 
-func (f feed) appendUpdate(wire []byte, routes []route, nextHop netip.Addr) []byte {
-	var nlri []byte
-	for _, r := range routes {
-		nlri = append(append(nlri, byte(r.prefix.Bits())), r.prefix.Addr().AsSlice()[:(r.prefix.Bits()+7)/8]...)
+// editionOf reads the edition from the attributes of a route that was passed on.
+func editionOf(t bgpwire.Transit) uint16 {
+	if rest := t[len(t.Bare()):]; len(rest) >= len(oneCommunity)+4 && string(rest[1:3]) == oneCommunity[1:] {
+		return uint16(rest[5])<<8 | uint16(rest[6])
 	}
-	path, originDeploys := f.path(routes[0].origin)
-	segment := []byte{packet.BGP_ASPATH_ATTR_TYPE_SEQ, byte(len(path))}
-	for _, asn := range path {
-		segment = be.AppendUint32(segment, asn)
-	}
-	attrs := appendAttribute(make([]byte, 0, 256), wellKnown, packet.BGP_ATTR_TYPE_ORIGIN, []byte{packet.BGP_ORIGIN_ATTR_TYPE_IGP})
-	attrs = appendAttribute(attrs, wellKnown, packet.BGP_ATTR_TYPE_AS_PATH, segment)
-	if nextHop.Is4() {
-		attrs = appendAttribute(attrs, wellKnown, packet.BGP_ATTR_TYPE_NEXT_HOP, nextHop.AsSlice())
-	}
-	attrs = appendAttribute(attrs, optional|wellKnown, packet.BGP_ATTR_TYPE_COMMUNITIES, be.AppendUint32(nil, f.asn<<16|uint32(f.edition)))
-	if nextHop.Is6() {
-		reach := append([]byte{0, packet.AFI_IP6, packet.SAFI_UNICAST, 16}, nextHop.AsSlice()...)
-		attrs, nlri = appendAttribute(attrs, optional, packet.BGP_ATTR_TYPE_MP_REACH_NLRI, append(append(reach, 0), nlri...)), nil
-	}
-	if !f.legacy {
-		attrs = appendAttribute(attrs, optional|wellKnown, bgp.DefaultAttributeType, f.links(routes[0], originDeploys))
-	}
-	return appendUpdate(wire, attrs, nlri)
+	return 0
 }
 
 func (f feed) links(r route, originDeploys bool) []byte {
+	if f.legacy {
+		return nil
+	}
 	first := f.asn
 	if originDeploys {
 		first = r.origin
@@ -116,24 +93,4 @@ func (f feed) links(r route, originDeploys bool) []byte {
 		a.Links = append(a.Links, bgp.Link{Carrier: c, First: first, Last: f.asn, Value: upstreamValue(f.edition, r.prefix, c)})
 	}
 	return a.Encode()
-}
-
-func appendAttribute(b []byte, flags packet.BGPAttrFlag, code packet.BGPAttrType, value []byte) []byte {
-	if len(value) > 255 {
-		return append(be.AppendUint16(append(b, byte(flags|packet.BGP_ATTR_FLAG_EXTENDED_LENGTH), byte(code)), uint16(len(value))), value...)
-	}
-	return append(append(b, byte(flags), byte(code), byte(len(value))), value...)
-}
-
-func appendUpdate(wire, attrs, nlri []byte) []byte {
-	wire = be.AppendUint64(be.AppendUint64(wire, 1<<64-1), 1<<64-1)
-	wire = append(be.AppendUint16(wire, uint16(headerSize+4+len(attrs)+len(nlri))), packet.BGP_MSG_UPDATE, 0, 0)
-	return append(append(be.AppendUint16(wire, uint16(len(attrs))), attrs...), nlri...)
-}
-
-func endOfRIB(v4 bool) []byte {
-	if v4 {
-		return appendUpdate(nil, nil, nil)
-	}
-	return appendUpdate(nil, appendAttribute(nil, optional, packet.BGP_ATTR_TYPE_MP_UNREACH_NLRI, []byte{0, packet.AFI_IP6, packet.SAFI_UNICAST}), nil)
 }

@@ -8,13 +8,12 @@ import (
 	"strings"
 
 	api "github.com/osrg/gobgp/v3/api"
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 	"github.com/osrg/gobgp/v3/pkg/server"
 	"github.com/spf13/cobra"
 )
 
 func gobgpCommand() *cobra.Command {
-	global := &api.Global{ListenPort: packet.BGP_PORT}
+	global := &api.Global{ListenPort: bgpPort}
 	cmd := &cobra.Command{Use: "gobgp ADDRESS=ASN...", Short: "Run plain GoBGP, with its default settings, for these neighbours", Args: cobra.MinimumNArgs(1)}
 	cmd.Flags().Uint32Var(&global.Asn, "asn", 64496, "our AS number")
 	cmd.Flags().StringVar(&global.RouterId, "id", "192.0.2.1", "our router ID")

@@ -9,7 +9,6 @@ import (
 	"net/netip"
 	"time"
 
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 	"github.com/spf13/cobra"
 )
 
@@ -59,7 +58,7 @@ func peerCommand() *cobra.Command {
 		}
 		p.local = addresses[:len(local)]
 		for _, addr := range addresses[len(local):] {
-			p.remote = append(p.remote, netip.AddrPortFrom(addr, packet.BGP_PORT))
+			p.remote = append(p.remote, netip.AddrPortFrom(addr, bgpPort))
 		}
 		var ipv4, skipped int
 		if feeds {

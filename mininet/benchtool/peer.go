@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 	"golang.org/x/sys/unix"
 )
 
@@ -70,13 +69,11 @@ func (p *peer) listen(s *session) error {
 		for p.stalled.Load() && p.up.Err() == nil {
 			time.Sleep(10 * time.Millisecond)
 		}
-		kind, body, err := s.read()
-		if err == nil && kind == packet.BGP_MSG_UPDATE {
-			err = p.sink.hear(body)
-		}
+		u, err := s.readUpdate()
 		if err != nil {
 			return err
 		}
+		p.sink.hear(u)
 	}
 }
 
@@ -106,11 +103,7 @@ func (p *peer) lapse() error {
 func (p *peer) prepare(edition uint16, routes []route, end bool) {
 	p.edition, p.prepared = edition, nil
 	for _, local := range p.local {
-		wire := p.encode(routes, local)
-		if end {
-			wire = append(wire, endOfRIB(local.Is4())...)
-		}
-		p.prepared = append(p.prepared, wire)
+		p.prepared = append(p.prepared, p.encode(routes, local, end))
 	}
 }
 

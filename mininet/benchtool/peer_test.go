@@ -10,27 +10,27 @@ import (
 	"testing"
 	"time"
 
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 	"go.uber.org/goleak"
 
 	"spoofgate/bgp"
+	"spoofgate/internal/bgpwire"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 var nextHops = []netip.Addr{netip.MustParseAddr("203.0.113.1"), netip.MustParseAddr("2001:db8::1")}
 
-// deliver gives UPDATEs to a sink, once GoBGP has found them valid.
-func deliver(t *testing.T, wire []byte, to *sink) (messages int) {
+// deliver gives UPDATEs to a sink, and counts them.
+func deliver(t *testing.T, wire []byte, family bgpwire.Family, to *sink) (messages int) {
 	t.Helper()
+	parser := bgpwire.Parser{Family: family, OwnType: bgp.DefaultAttributeType}
 	for ; len(wire) > 0; messages++ {
 		size := be.Uint16(wire[16:])
-		if _, err := packet.ParseBGPMessage(wire[:size]); err != nil || size > packet.BGP_MAX_MESSAGE_LENGTH {
-			t.Fatalf("an UPDATE of %d bytes: %v", size, err)
+		u, err := parser.Parse(wire[bgpwire.HeaderSize:size])
+		if err != nil || u.Fault != nil {
+			t.Fatal(u, err)
 		}
-		if err := to.hear(wire[headerSize:size]); err != nil {
-			t.Fatal(err)
-		}
+		to.hear(u)
 		wire = wire[size:]
 	}
 	return messages
@@ -38,14 +38,11 @@ func deliver(t *testing.T, wire []byte, to *sink) (messages int) {
 
 func TestSinkHearsWhatIsFed(t *testing.T) {
 	routes := mustLoad(t, tableSpec{size: 3000})
-	for i := range 2500 {
-		routes[i].origin = 7 // more than one UPDATE can pack
-	}
 	s := newSink()
 	for edition, want := range []string{"passed", "unmarked", "passed"} {
 		f, messages := feed{64501, uint16(edition), want == "unmarked"}, 0
 		for _, nextHop := range nextHops {
-			messages += deliver(t, append(f.encode(routes, nextHop), endOfRIB(nextHop.Is4())...), s) - 1
+			messages += deliver(t, f.encode(routes, nextHop, false), familyOf(nextHop), s)
 		}
 		all, _ := s.held(nil)
 		if n, _ := s.held(&f.edition); n != len(routes) || all != n || (messages < n) != f.legacy {
@@ -81,28 +78,10 @@ func TestSinkTellsRightMarksFromWrong(t *testing.T) {
 	}
 }
 
-func FuzzSink(f *testing.F) {
-	for _, nextHop := range nextHops {
-		wire := feed{asn: 64501}.encode(generate(1), nextHop)
-		f.Add(wire[headerSize:be.Uint16(wire[16:])])
-	}
-	f.Fuzz(func(t *testing.T, body []byte) {
-		s := newSink()
-		_ = s.hear(body)
-		sum := 0
-		for _, n := range s.counts {
-			sum += n
-		}
-		if sum != len(s.routes) {
-			t.Fatalf("counted %d of %d routes", sum, len(s.routes))
-		}
-	})
-}
-
 func TestALapsedSessionEndsThePeer(t *testing.T) {
 	for want, lastWords := range map[string][]byte{
-		"timeout":                nil,
-		"code and subcode [4 0]": serialize(packet.NewBGPNotificationMessage(packet.BGP_ERROR_HOLD_TIMER_EXPIRED, 0, nil)),
+		"timeout":            nil,
+		"hold timer expired": bgpwire.Notification{Reason: bgpwire.HoldExpired}.Append(nil),
 	} {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		if err != nil {
@@ -116,7 +95,7 @@ func TestALapsedSessionEndsThePeer(t *testing.T) {
 					return
 				}
 				router := &session{conn: conn, in: bufio.NewReader(conn), hold: time.Minute}
-				if router.greet(serialize(packet.NewBGPOpenMessage(64502, 3, "192.0.2.1", nil))) == nil && router.write(lastWords) == nil {
+				if router.greet(bgpwire.Open{ASN: 64502, ID: 1}.Append(nil, bgpwire.IPv4)) == nil && router.write(lastWords) == nil {
 					_, _ = io.Copy(io.Discard, conn)
 				}
 				conn.Close()

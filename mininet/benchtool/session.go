@@ -3,7 +3,6 @@ package main
 import (
 	"bufio"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -11,10 +10,12 @@ import (
 	"sync"
 	"time"
 
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+	"spoofgate/bgp"
+	"spoofgate/internal/bgpwire"
 )
 
 const (
+	bgpPort       = 179
 	connectWithin = time.Minute
 	// writeAtOnce bounds how long a KEEPALIVE waits behind UPDATEs.
 	writeAtOnce = 1 << 16
@@ -28,28 +29,26 @@ type session struct {
 	hold time.Duration
 	// writing keeps messages whole.
 	writing sync.Mutex
-	body    [1 << 16]byte
+	message [bgpwire.MaxSize]byte
+	parser  bgpwire.Parser
 }
 
-func serialize(m *packet.BGPMessage) []byte {
-	wire, _ := m.Serialize() // fails only for long messages
-	return wire
+func familyOf(a netip.Addr) bgpwire.Family {
+	if a.Is4() {
+		return bgpwire.IPv4
+	}
+	return bgpwire.IPv6
 }
 
 // dial tries until the router takes the session, which it may refuse for a while after the last.
 func dial(ctx context.Context, asn uint32, id, local netip.Addr, remote netip.AddrPort, hold time.Duration) (*session, error) {
-	family := packet.RF_IPv6_UC
-	if local.Is4() {
-		family = packet.RF_IPv4_UC
-	}
-	open := serialize(packet.NewBGPOpenMessage(uint16(asn), uint16(hold.Seconds()), id.String(), []packet.OptionParameterInterface{
-		packet.NewOptionParameterCapability([]packet.ParameterCapabilityInterface{packet.NewCapMultiProtocol(family), packet.NewCapFourOctetASNumber(asn)}),
-	}))
+	open := bgpwire.Open{ASN: asn, ID: be.Uint32(id.AsSlice()), Hold: hold}.Append(nil, familyOf(local))
 	dialer := net.Dialer{Timeout: 500 * time.Millisecond, LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(local, 0))}
 	for start := time.Now(); ; time.Sleep(50 * time.Millisecond) {
 		conn, err := dialer.DialContext(ctx, "tcp", remote.String())
 		if err == nil {
 			s := &session{conn: conn, in: bufio.NewReaderSize(conn, 1<<18), hold: hold}
+			s.parser.Family, s.parser.OwnType = familyOf(local), bgp.DefaultAttributeType
 			if err = s.greet(open); err == nil {
 				return s, nil
 			}
@@ -62,14 +61,14 @@ func dial(ctx context.Context, asn uint32, id, local netip.Addr, remote netip.Ad
 }
 
 func (s *session) greet(open []byte) error {
-	for _, message := range [][]byte{open, serialize(packet.NewBGPKeepAliveMessage())} {
+	for _, message := range [][]byte{open, bgpwire.AppendKeepalive(nil)} {
 		if err := s.write(message); err != nil {
 			return err
 		}
 		// Each is answered with its like.
 		if kind, _, err := s.read(); err != nil {
 			return err
-		} else if kind != message[headerSize-1] {
+		} else if kind != bgpwire.Kind(message[bgpwire.HeaderSize-1]) {
 			return fmt.Errorf("a message of type %d while opening", kind)
 		}
 	}
@@ -78,24 +77,41 @@ func (s *session) greet(open []byte) error {
 
 // read returns the next message, whose body lasts until the next call. Silence
 // for the hold time is an error, and so is a NOTIFICATION.
-func (s *session) read() (kind byte, body []byte, err error) {
-	if s.in.Buffered() < packet.BGP_MAX_MESSAGE_LENGTH { // else the message is here already
+func (s *session) read() (kind bgpwire.Kind, body []byte, err error) {
+	if s.in.Buffered() < bgpwire.MaxSize { // else the message is here already
 		if err := s.conn.SetReadDeadline(time.Now().Add(s.hold)); err != nil {
 			return 0, nil, err
 		}
 	}
-	if _, err := io.ReadFull(s.in, s.body[:headerSize]); err != nil {
+	if _, err := io.ReadFull(s.in, s.message[:bgpwire.HeaderSize]); err != nil {
 		return 0, nil, err
 	}
-	size, kind := int(be.Uint16(s.body[16:])), s.body[headerSize-1]
-	if size < headerSize {
-		return 0, nil, errors.New("a message is shorter than its header")
+	kind, size, err := bgpwire.Header(s.message[:])
+	if err != nil {
+		return 0, nil, err
 	}
-	body = s.body[headerSize:size]
-	if _, err = io.ReadFull(s.in, body); err == nil && kind == packet.BGP_MSG_NOTIFICATION {
-		err = fmt.Errorf("NOTIFICATION with code and subcode %d", body[:min(len(body), 2)])
+	body = s.message[bgpwire.HeaderSize:size]
+	if _, err = io.ReadFull(s.in, body); err == nil && kind == bgpwire.KindNotification {
+		err = fmt.Errorf("the router says: %w", bgpwire.ParseNotification(body))
 	}
 	return kind, body, err
+}
+
+// readUpdate skips other messages. A faulty UPDATE is an error.
+func (s *session) readUpdate() (*bgpwire.Update, error) {
+	for {
+		kind, body, err := s.read()
+		if err != nil {
+			return nil, err
+		}
+		if kind == bgpwire.KindUpdate {
+			u, err := s.parser.Parse(body)
+			if err != nil {
+				return nil, err
+			}
+			return u, u.Fault
+		}
+	}
 }
 
 // write sends whole messages.
@@ -123,7 +139,7 @@ func (s *session) keepAlive(ctx context.Context) error {
 			return nil
 		case <-time.After(s.hold / 3):
 		}
-		if err := s.write(serialize(packet.NewBGPKeepAliveMessage())); err != nil {
+		if err := s.write(bgpwire.AppendKeepalive(nil)); err != nil {
 			return err
 		}
 	}
@@ -132,6 +148,6 @@ func (s *session) keepAlive(ctx context.Context) error {
 func (s *session) close() {
 	// The router may be gone or not reading, and then closing says enough.
 	_ = s.conn.SetWriteDeadline(time.Now().Add(time.Second))
-	_ = s.write(serialize(packet.NewBGPNotificationMessage(packet.BGP_ERROR_CEASE, packet.BGP_ERROR_SUB_ADMINISTRATIVE_RESET, nil)))
+	_ = s.write(bgpwire.Notification{Reason: bgpwire.Shutdown}.Append(nil))
 	s.conn.Close()
 }

@@ -6,7 +6,7 @@ import time
 
 from .. import LabError
 from ..plan import AS
-from ..seal import WORK, run
+from ..seal import WORK
 from .harness import TOOL, Figures
 from .measure import cpu_seconds, memory_mb, profiled
 from .peer import Peer
@@ -14,7 +14,6 @@ from .testbed import Testbed
 
 # The baselines' own default.
 HOLD_SECONDS = 90
-OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
 
 
 def gobgp(bed: Testbed, a: AS) -> list[object]:
@@ -50,27 +49,27 @@ def transit(bed: Testbed, name: str, prefixes: int) -> Figures:
     return figures
 
 
-def count_flows(switch: str) -> int:
-    return int(re.findall(r"flow_count=(\d+)", run(*OFCTL, "dump-aggregate", switch))[0])
+def count_flows(bed: Testbed, switch: str) -> int:
+    return int(re.findall(r"flow_count=(\d+)", bed.ovs.ofctl("dump-aggregate", switch))[0])
 
 
 def ofctl(bed: Testbed, switch: str, name: str) -> Figures:
     """Loads the flows that a switch holds into a fresh one, as one bundle."""
-    flows, count = WORK / "flows.txt", count_flows(switch)
+    flows, count = WORK / "flows.txt", count_flows(bed, switch)
     with flows.open("w") as file:
-        done = subprocess.run([*OFCTL, "--no-stats", "--no-names", "dump-flows", switch], stdout=file,
-                              stderr=subprocess.PIPE, text=True)
+        done = subprocess.run(["ovs-ofctl", "-O", "OpenFlow13", "--no-stats", "--no-names", "dump-flows", switch],
+                              stdout=file, stderr=subprocess.PIPE, text=True)
     if done.returncode != 0:
         raise LabError(f"ovs-ofctl dump-flows: {done.stderr.strip()}")
-    meters = re.split(r"(?=meter=)", run(*OFCTL, "dump-meters", switch))[1:]
+    meters = re.split(r"(?=meter=)", bed.ovs.ofctl("dump-meters", switch))[1:]
     bed.renew_switches()
     for meter in meters:
-        run(*OFCTL, "add-meter", switch, " ".join(meter.split()))
+        bed.ovs.ofctl("add-meter", switch, " ".join(meter.split()))
     with profiled(bed.setup, name):
         start, cpu = time.monotonic(), cpu_seconds(bed.vswitchd)
-        run(*OFCTL, "--no-names", "--bundle", "add-flows", switch, flows)
+        bed.ovs.ofctl("--no-names", "--bundle", "add-flows", switch, flows)
         figures = {"seconds": time.monotonic() - start, "ovs_cpu_seconds": cpu_seconds(bed.vswitchd) - cpu,
-                   "ovs_peak_rss_mb": memory_mb(bed.vswitchd, "VmHWM"), "flows": count_flows(switch)}
+                   "ovs_peak_rss_mb": memory_mb(bed.vswitchd, "VmHWM"), "flows": count_flows(bed, switch)}
     flows.unlink()
     if figures["flows"] != count:
         raise LabError(f"ovs-ofctl installed {figures['flows']} of {count} flows")

@@ -86,6 +86,6 @@ def profiled(setup: Setup, name: str) -> Iterator[None]:
         yield
     finally:
         perf.send_signal(signal.SIGINT)
-        perf.communicate()
+        perf.wait()  # with its input open, or it leaves the file unfinished
     data.with_suffix(".txt").write_text(run("perf", "report", "-i", data, "--stdio", "-g", "none", "--children",
                                             "--sort", "comm,symbol", "--percent-limit", 0.3))

@@ -9,10 +9,11 @@ from mininet.log import setLogLevel
 from mininet.net import Mininet
 
 from .. import LabError, configs, description
-from ..network import Network, start_ovs
+from ..network import Network
 from ..plan import Plan
 from ..routers import Daemon, Router
 from ..seal import WORK, inside, run
+from ..services import OVS
 from ..waiting import until
 from .harness import ROOT, Setup
 from .measure import when
@@ -27,7 +28,7 @@ class Testbed(Network):
     def __init__(self, setup: Setup, topology: str) -> None:
         self.setup = setup
         self.plan = Plan(description.load(ROOT / "mininet" / "topologies" / f"{topology}.yaml"))
-        start_ovs()
+        self.ovs = OVS()
         setLogLevel("error")
         Mininet.inited = True  # or it raises limits of the whole machine
         self.mininet = Mininet(controller=None, build=False)
@@ -78,12 +79,10 @@ class Testbed(Network):
     def renew_switches(self) -> None:
         """Replaces ovs-vswitchd with one that has no flows, no controller and nothing to clean up."""
         old = self.vswitchd
-        os.kill(old, signal.SIGKILL)
-        os.waitpid(old, 0)
+        os.kill(old, signal.SIGSTOP)  # or it would delete its flows one by one on losing its controller
         for switch in self.switches:
             run("ovs-vsctl", "--no-wait", "del-controller", switch)
-        subprocess.Popen(["nice", "-n", "-15", "ovs-vswitchd", "-vconsole:off", "-vsyslog:off", "--pidfile",
-                          "--log-file"], stdin=subprocess.DEVNULL, start_new_session=True)
+        self.ovs.crash()
         # ovs-vsctl returns once the new process has taken in the whole database.
         run("ovs-vsctl", "--timeout=60", "set", "open_vswitch", ".", f"external_ids:replaces={old}")
 

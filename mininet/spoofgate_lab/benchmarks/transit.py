@@ -95,7 +95,7 @@ class Transit:
         if self.daemon.metric("switch_connections_total") != connections + 1:
             raise LabError(f"the connection of {self.switch} lapsed while it was loaded")
         self.verify(f"connection of {self.switch}")
-        if count_flows(self.switch) != figures["flows"]:
+        if count_flows(self.bed, self.switch) != figures["flows"]:
             raise LabError(f"the daemon has {figures['flows']} flows confirmed, but the switch holds another number")
         return figures
 
