@@ -1,216 +1,20 @@
 package bgp
 
 import (
-	"io"
-	"net"
 	"net/netip"
 	"slices"
-	"sync"
+	"strings"
 	"testing"
 	"time"
 
 	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
-	"go.uber.org/zap"
 
+	"spoofgate/internal/bgpwire"
 	"spoofgate/internal/ovstest"
-	"spoofgate/internal/topology"
 )
 
-const ourASN = 64500
-
-// wirePeer is a neighbour reduced to a socket, so that tests see and choose
-// every byte. The lab runs the same speaker against FRR and BIRD.
-type wirePeer struct {
-	*topology.Neighbor
-	t    *testing.T
-	conn net.Conn
-
-	mu     sync.Mutex
-	routes map[string][]packet.PathAttributeInterface
-}
-
-type bench struct {
-	Speaker
-	t     *testing.T
-	rib   RIB
-	peers map[string]*wirePeer
-}
-
-// newBench connects a speaker to one neighbour of each kind, over loopback.
-func newBench(t *testing.T, hold time.Duration, restarting bool) *bench {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	port := l.Addr().(*net.TCPAddr).AddrPort().Port()
-	_ = l.Close()
-	as := &topology.AS{Number: ourASN}
-	for i, name := range []string{"customer", "peer", "provider", "plain"} {
-		local := netip.AddrFrom4([4]byte{127, 77, byte(i), 1})
-		n := &topology.Neighbor{
-			Name: name, ASN: 64501 + uint32(i), Relationship: topology.Relationship(name), SendAttribute: true, Preference: uint32(9 - i),
-			Addresses: []netip.Addr{local.Next()}, Port: &topology.Port{Addresses: []netip.Prefix{netip.PrefixFrom(local, 30)}},
-		}
-		if name == "plain" {
-			n.Relationship, n.SendAttribute = topology.Customer, false
-		}
-		as.Neighbors, as.Ports = append(as.Neighbors, n), append(as.Ports, n.Port)
-	}
-	s, err := Start(Options{
-		AS: as, RouterID: netip.MustParseAddr("192.0.2.1"), Port: port, AttributeType: DefaultAttributeType,
-		HoldTime: hold, RestartTime: 10 * time.Minute, Log: zap.NewNop(),
-	})
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(s.Close)
-	s.Restarting(restarting)
-	b := &bench{Speaker: s, t: t, peers: map[string]*wirePeer{}}
-	for i, n := range as.Neighbors {
-		s.Enable(n, true)
-		b.await("an active session", func() bool { return s.Status().Sessions[i].State == "active" })
-		b.peers[n.Name] = dial(t, n, port)
-		b.await("the session", func() bool { return s.Status().Sessions[i].State == Established })
-	}
-	return b
-}
-
-func dial(t *testing.T, n *topology.Neighbor, port uint16) *wirePeer {
-	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: n.Addresses[0].AsSlice()}}
-	conn, err := dialer.Dial("tcp", netip.AddrPortFrom(n.Port.Addresses[0].Addr(), port).String())
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = conn.Close() })
-	p := &wirePeer{Neighbor: n, t: t, conn: conn, routes: map[string][]packet.PathAttributeInterface{}}
-	p.send(packet.NewBGPOpenMessage(uint16(n.ASN), 600, n.Addresses[0].String(), []packet.OptionParameterInterface{
-		packet.NewOptionParameterCapability([]packet.ParameterCapabilityInterface{
-			packet.NewCapMultiProtocol(packet.RF_IPv4_UC), packet.NewCapFourOctetASNumber(n.ASN),
-			packet.NewCapGracefulRestart(false, false, 600, []*packet.CapGracefulRestartTuple{packet.NewCapGracefulRestartTuple(packet.RF_IPv4_UC, true)}),
-		}),
-	}))
-	p.send(packet.NewBGPKeepAliveMessage())
-	go p.read()
-	return p
-}
-
-func (p *wirePeer) send(m *packet.BGPMessage) {
-	wire, err := m.Serialize()
-	if err == nil {
-		_, err = p.conn.Write(wire)
-	}
-	if err != nil {
-		p.t.Fatal(err)
-	}
-}
-
-func (p *wirePeer) read() {
-	for {
-		wire := make([]byte, packet.BGP_MAX_MESSAGE_LENGTH)
-		if _, err := io.ReadFull(p.conn, wire[:19]); err != nil {
-			return
-		}
-		wire = wire[:be.Uint16(wire[16:])]
-		if _, err := io.ReadFull(p.conn, wire[19:]); err != nil {
-			return
-		}
-		m, err := packet.ParseBGPMessage(wire)
-		if err != nil {
-			return
-		}
-		if u, ok := m.Body.(*packet.BGPUpdate); ok {
-			p.mu.Lock()
-			for _, w := range u.WithdrawnRoutes {
-				delete(p.routes, w.String())
-			}
-			for _, n := range u.NLRI {
-				p.routes[n.String()] = u.PathAttributes
-			}
-			p.mu.Unlock()
-		}
-	}
-}
-
-func nlri(prefix string) []*packet.IPAddrPrefix {
-	p := netip.MustParsePrefix(prefix)
-	return []*packet.IPAddrPrefix{packet.NewIPAddrPrefix(uint8(p.Bits()), p.Addr().String())}
-}
-
-func (p *wirePeer) announce(prefix string, path []uint32, extra ...packet.PathAttributeInterface) {
-	var segments []packet.AsPathParamInterface
-	for part := range slices.Chunk(path, 255) {
-		segments = append(segments, packet.NewAs4PathParam(packet.BGP_ASPATH_ATTR_TYPE_SEQ, part))
-	}
-	p.send(packet.NewBGPUpdateMessage(nil, append([]packet.PathAttributeInterface{
-		packet.NewPathAttributeOrigin(0), packet.NewPathAttributeAsPath(segments), packet.NewPathAttributeNextHop("203.0.113.1"),
-	}, extra...), nlri(prefix)))
-}
-
-// attribute returns the attribute of this type on the route that p has heard.
-func (p *wirePeer) attribute(prefix string, kind packet.BGPAttrType) packet.PathAttributeInterface {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for _, a := range p.routes[prefix] {
-		if a.GetType() == kind {
-			return a
-		}
-	}
-	return nil
-}
-
-func (p *wirePeer) has(prefix string) bool {
-	return p.attribute(prefix, packet.BGP_ATTR_TYPE_ORIGIN) != nil
-}
-
-func base(value []byte) packet.PathAttributeInterface {
-	return packet.NewPathAttributeUnknown(packet.BGP_ATTR_FLAG_OPTIONAL|packet.BGP_ATTR_FLAG_TRANSITIVE, DefaultAttributeType, value)
-}
-
-var ourAttribute = (&Attribute{Links: []Link{{Carrier: DSCP, Last: ourASN}}}).Encode()
-
-// await passes routes on, as the daemon does, until done.
-func (b *bench) await(what string, done func() bool) {
-	b.t.Helper()
-	ovstest.Eventually(b.t, what, func() bool {
-		for len(b.Updates()) > 0 {
-			if c, changed := b.rib.Apply(<-b.Updates()); changed {
-				best := b.rib.Best(c.Prefix)
-				b.Announce(Announcement{Prefix: c.Prefix, Path: best, Withdraw: best == nil, Attribute: ourAttribute})
-			}
-		}
-		return done()
-	})
-}
-
-// heardBy waits until exactly these neighbours have the route.
-func (b *bench) heardBy(names ...string) {
-	b.t.Helper()
-	matches := func() bool {
-		for name, p := range b.peers {
-			if p.has(prefix) != slices.Contains(names, name) {
-				return false
-			}
-		}
-		return true
-	}
-	b.await("the audience of "+prefix, matches)
-	// A route announced later arrives later, so any leak has arrived by then.
-	const fence = "203.0.113.255/32"
-	for _, withdraw := range []bool{false, true} {
-		b.Announce(Announcement{Prefix: netip.MustParsePrefix(fence), Withdraw: withdraw})
-		for _, p := range b.peers {
-			b.await("the fence", func() bool { return p.has(fence) != withdraw })
-		}
-	}
-	if !matches() {
-		b.t.Errorf("%s leaked", prefix)
-	}
-}
-
-const prefix = "198.51.100.0/24"
-
 func TestExportFollowsRelationships(t *testing.T) {
-	b := newBench(t, time.Minute, false)
+	b := newBench(t, setup{})
 	customer, peer, provider := b.peers["customer"], b.peers["peer"], b.peers["provider"]
 	provider.announce(prefix, []uint32{provider.ASN, 64510})
 	b.heardBy("customer", "plain")
@@ -230,7 +34,7 @@ func TestExportFollowsRelationships(t *testing.T) {
 }
 
 func TestAttributeIsReplacedAndTheRestTravelsOn(t *testing.T) {
-	b := newBench(t, time.Minute, false)
+	b := newBench(t, setup{})
 	provider, customer, plain := b.peers["provider"], b.peers["customer"], b.peers["plain"]
 	theirs := Attribute{Links: []Link{{Carrier: IPID, Last: provider.ASN}}}
 	provider.announce(prefix, []uint32{provider.ASN}, base(theirs.Encode()), packet.NewPathAttributeMultiExitDisc(5),
@@ -259,7 +63,7 @@ func TestAttributeIsReplacedAndTheRestTravelsOn(t *testing.T) {
 }
 
 func TestBadInputCostsNeitherSessionNorOtherRoutes(t *testing.T) {
-	b := newBench(t, time.Minute, false)
+	b := newBench(t, setup{})
 	customer := b.peers["customer"]
 	customer.announce("192.0.2.0/25", []uint32{64999})
 	customer.announce("0.0.0.0/0", []uint32{customer.ASN})
@@ -272,7 +76,7 @@ func TestBadInputCostsNeitherSessionNorOtherRoutes(t *testing.T) {
 }
 
 func TestOversizedRoutesShedAttributes(t *testing.T) {
-	b := newBench(t, time.Minute, false)
+	b := newBench(t, setup{})
 	customer, peer := b.peers["customer"], b.peers["peer"]
 	customer.announce(prefix, []uint32{customer.ASN}, packet.NewPathAttributeCommunities(make([]uint32, 1010)))
 	b.heardBy("peer", "provider", "plain")
@@ -286,36 +90,101 @@ func TestOversizedRoutesShedAttributes(t *testing.T) {
 	}
 }
 
-func TestRestartingNeighbourKeepsItsRoutesAndSilentOneDoesNot(t *testing.T) {
-	b := newBench(t, 3*time.Second, false)
-	restarting, silent := b.peers["customer"], b.peers["peer"]
-	restarting.announce("192.0.2.0/24", []uint32{restarting.ASN})
-	restarting.send(packet.NewEndOfRib(packet.RF_IPv4_UC))
-	silent.announce(prefix, []uint32{silent.ASN})
-	b.await("the routes", func() bool { return b.rib.Size() == 2 && b.Status().Sessions[0].Synced })
-	_ = restarting.conn.Close()
-	b.await("the hold timer", func() bool { return b.rib.Best(netip.MustParsePrefix(prefix)) == nil })
-	if kept := b.rib.Best(netip.MustParsePrefix("192.0.2.0/24")); kept == nil || !kept.Stale {
-		t.Errorf("the restarting neighbour's route is %+v", kept)
+func TestAMalformedUpdateWithdrawsItsRoute(t *testing.T) {
+	b := newBench(t, setup{})
+	customer := b.peers["customer"]
+	customer.announce(prefix, []uint32{customer.ASN})
+	b.heardBy("peer", "provider", "plain")
+	customer.announce(prefix, []uint32{customer.ASN}, packet.NewPathAttributeCommunities(nil))
+	b.heardBy()
+	if s := b.session("customer"); s.State != Established || s.Rejected != 1 {
+		t.Errorf("%+v", s)
 	}
 }
 
-func TestAfterARestartNothingIsSentUntilTheRoutesAreWhole(t *testing.T) {
-	b := newBench(t, time.Minute, true)
-	b.peers["customer"].announce(prefix, []uint32{b.peers["customer"].ASN})
-	for _, p := range b.peers {
-		p.send(packet.NewEndOfRib(packet.RF_IPv4_UC))
+func TestOnlyChangesAreSentUnlessTheNeighbourAsks(t *testing.T) {
+	b := newBench(t, setup{})
+	peer, plain := b.peers["peer"], b.peers["plain"]
+	peer.until("end")
+	plain.until("end")
+	for i, attribute := range [][]byte{marked(1), marked(1), marked(2)} {
+		b.Announce(Announcement{Prefix: pfx(prefix), Attribute: attribute}, Announcement{Prefix: nth(i)})
+		peer.until("+" + nth(i).String())
+		plain.until("+" + nth(i).String())
 	}
-	b.await("End-of-RIB", func() bool {
-		return b.rib.Size() == 1 && !slices.ContainsFunc(b.Status().Sessions, func(s Session) bool { return !s.Synced })
+	count := func(p *wirePeer) int { return strings.Count(strings.Join(p.until("end"), " "), prefix) }
+	if count(peer) != 2 || count(plain) != 1 {
+		t.Errorf("sent %d times with the attribute and %d without", count(peer), count(plain))
+	}
+	plain.send(packet.NewBGPRouteRefreshMessage(packet.AFI_IP, 0, packet.SAFI_UNICAST))
+	b.await("the route again", func() bool { return count(plain) == 2 })
+}
+
+func announceMany(b *bench, count, version int) {
+	for i := range count {
+		b.Announce(Announcement{Prefix: nth(i), Attribute: marked(i + version)})
+	}
+}
+
+func TestUrgentRoutesOvertakeAndWaitingOnesCoalesce(t *testing.T) {
+	const count = 30_000 // many times what the sockets hold
+	b := startBench(t, setup{})
+	announceMany(b, count, 0)
+	b.Announce(Announcement{Prefix: pfx(prefix), Urgent: true})
+	p := b.joinDeaf("peer", nil)
+	announceMany(b, count, 1)
+	announceMany(b, count, 2)
+	b.Announce(Announcement{Prefix: nth(count - 1), Attribute: marked(count + 1), Urgent: true})
+	go p.read()
+	events := p.until("end")
+	if first, late := slices.Index(events, "+"+prefix), slices.Index(events, "+"+nth(count-1).String()); first != 2 || late > count/4 {
+		t.Errorf("the urgent routes came in places %d and %d", first, late)
+	}
+	b.Announce(Announcement{Prefix: nth(count)})
+	if events = p.until("+" + nth(count).String()); len(events) > count*5/4 {
+		t.Errorf("%d updates for %d routes", len(events), count)
+	}
+	for i := range count {
+		if got := p.attribute(nth(i).String(), DefaultAttributeType).(*packet.PathAttributeUnknown); !slices.Equal(got.Value, marked(i+2)) {
+			t.Fatalf("route %d is out of date", i)
+		}
+	}
+}
+
+func TestANeighbourThatReadsNothingIsDropped(t *testing.T) {
+	b := startBench(t, setup{limits: func(l *limits) { l.sendHold = 200 * time.Millisecond }})
+	b.joinDeaf("peer", func(o *bgpwire.Open) { o.Hold = 0 })
+	announceMany(b, 30_000, 0)
+	b.await("the send hold timer", func() bool { return strings.Contains(b.session("peer").LastError, "(8/0)") })
+}
+
+func TestHoldTimers(t *testing.T) {
+	const count = 20_000
+	b := startBench(t, setup{hold: 3 * time.Second})
+	timeless, busy := b.join("provider", func(o *bgpwire.Open) { o.Hold = 0 }), b.join("customer", nil)
+	go busy.write(busy.table(count))
+	ovstest.Eventually(t, "a full channel", func() bool { return len(b.Updates()) == cap(b.Updates()) })
+	// A session that starts later and lapses shows that the hold time has passed.
+	silent := b.dial("peer")
+	silent.sendOpen(nil)
+	silent.send(packet.NewBGPKeepAliveMessage())
+	go silent.read()
+	silent.until("4/0")
+	ovstest.Eventually(t, "keepalives", func() bool { return strings.Count(strings.Join(busy.until("end"), " "), "keepalive") > 2 })
+	if s := b.session("customer"); s.State != Established || s.Synced {
+		t.Errorf("with the consumer behind: %+v", s)
+	}
+	heard := 0
+	ovstest.Eventually(t, "End-of-RIB", func() bool {
+		synced := b.session("customer").Synced
+		for ; len(b.Updates()) > 0 && heard < count; heard++ {
+			<-b.Updates()
+		}
+		return synced
 	})
-	time.Sleep(200 * time.Millisecond) // time for what must not happen
-	if b.peers["peer"].has(prefix) || b.peers["plain"].has(prefix) {
-		t.Fatal("announced too early")
+	if heard != count {
+		t.Errorf("synced after %d routes of %d", heard, count)
 	}
-	start := time.Now()
-	b.Restarting(false)
-	if b.heardBy("peer", "provider", "plain"); time.Since(start) > defaultLimits.deferral*2/3 {
-		t.Error("only the deferral timer let the routes go")
-	}
+	b.Announce(Announcement{Prefix: pfx(prefix)})
+	timeless.sees("open", "keepalive", "end", "+"+prefix)
 }
