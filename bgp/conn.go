@@ -2,8 +2,6 @@ package bgp
 
 import (
 	"errors"
-	"fmt"
-	"io"
 	"net"
 	"os"
 	"sync/atomic"
@@ -11,9 +9,6 @@ import (
 
 	"spoofgate/internal/bgpwire"
 )
-
-// farewellTime is how long a NOTIFICATION has to get through.
-const farewellTime = 500 * time.Millisecond
 
 // past is a deadline that interrupts a read or a write.
 var past = time.Unix(1, 0)
@@ -36,37 +31,12 @@ type conn struct {
 	cause  error
 }
 
-// notified is a NOTIFICATION that the neighbour has sent.
-type notified bgpwire.Notification
-
-func (n notified) Error() string { return "received: " + bgpwire.Notification(n).Error() }
-
-// harmless reports whether a connection's end says nothing against the
-// neighbour's routes: no NOTIFICATION came with it, or that of a collision.
-func harmless(cause error) bool {
-	if n, ok := errors.AsType[notified](cause); ok {
-		return n.Reason == bgpwire.Collision
-	}
-	n, ok := errors.AsType[bgpwire.Notification](cause)
-	return !ok || n.Reason == bgpwire.Collision
-}
-
-func describe(cause error) string {
-	if _, ok := errors.AsType[bgpwire.Notification](cause); ok {
-		return fmt.Sprint("sent: ", cause)
-	}
-	if errors.Is(cause, io.EOF) {
-		return "the neighbour closed the connection"
-	}
-	return cause.Error()
-}
-
 // newConn needs speaker.mu.
 func (p *peer) newConn(sock *net.TCPConn) *conn {
 	s := p.s
 	c := &conn{TCPConn: sock, p: p, wake: newSignal(), ours: bgpwire.Open{
 		ASN: s.asn, ID: s.id, Hold: s.opts.HoldTime, Refresh: true, Graceful: s.opts.RestartTime > 0, RestartTime: s.opts.RestartTime,
-		Restarted: s.deferral.pending(), Forwarding: s.restarted || p.wasUp,
+		Restarted: s.deferralEnd.pending(), Forwarding: s.restarted || p.wasUp,
 	}}
 	_ = c.SetDeadline(time.Now().Add(s.limits.handshake))
 	p.connections++
@@ -103,67 +73,22 @@ func (c *conn) run() {
 		err = c.send()
 		c.p.s.exports.detach(c.feed)
 	}
-	if n, ok := errors.AsType[bgpwire.Notification](c.end(err)); ok {
-		_ = c.SetDeadline(time.Now().Add(farewellTime))
-		// To close a socket with unread data resets it, which could discard the message.
-		if _, err := c.Write(n.Append(c.unsent)); err == nil && c.CloseWrite() == nil {
-			_, _ = io.Copy(io.Discard, c.TCPConn)
-		}
-	}
-	_ = c.Close()
+	takeLeave(c.TCPConn, c.unsent, c.end(err))
 	_ = c.locked(func() { c.p.connections-- })
 }
 
 func (c *conn) shakeHands() error {
-	if _, err := c.Write(c.ours.Append(nil, c.p.family)); err != nil {
-		return err
-	}
-	body, err := c.expect(bgpwire.KindOpen, bgpwire.UnexpectedInOpenSent)
-	if err != nil {
-		return err
-	}
-	theirs, err := bgpwire.ParseOpen(body, c.p.family)
-	if err == nil {
-		err = c.locked(func() { c.p.opened(c, theirs) })
-	}
-	if err == nil {
-		_, err = c.Write(bgpwire.AppendKeepalive(nil))
-	}
-	if err == nil {
-		_, err = c.expect(bgpwire.KindKeepalive, bgpwire.UnexpectedInConfirm)
-	}
+	err := shakeHands(c, c.ours.Append(nil, c.p.family), func(body []byte) error {
+		theirs, err := bgpwire.ParseOpen(body, c.p.family)
+		if err != nil {
+			return err
+		}
+		return c.locked(func() { c.p.opened(c, theirs) })
+	})
 	if err != nil {
 		return err
 	}
 	return c.locked(func() { c.p.establish(c) })
-}
-
-// expect reads one message and not a byte more, as the importer reads on from there.
-func (c *conn) expect(want bgpwire.Kind, otherwise bgpwire.Reason) ([]byte, error) {
-	read := func(size int) ([]byte, error) {
-		b := make([]byte, size)
-		_, err := io.ReadFull(c.TCPConn, b)
-		if errors.Is(err, os.ErrDeadlineExceeded) {
-			err = bgpwire.Notification{Reason: bgpwire.HoldExpired}
-		}
-		return b, err
-	}
-	header, err := read(bgpwire.HeaderSize)
-	if err != nil {
-		return nil, err
-	}
-	kind, size, err := bgpwire.Header(header)
-	if err != nil {
-		return nil, err
-	}
-	if kind != want && kind != bgpwire.KindNotification {
-		return nil, bgpwire.Notification{Reason: otherwise}
-	}
-	body, err := read(size - bgpwire.HeaderSize)
-	if err == nil && kind != want {
-		err = notified(bgpwire.ParseNotification(body))
-	}
-	return body, err
 }
 
 // send writes routes and keepalives until the session ends.

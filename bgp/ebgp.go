@@ -31,6 +31,8 @@ var defaultLimits = limits{
 	handshake: 10 * time.Second, sendHold: 8 * time.Minute, deferral: 5 * time.Minute, stale: 6 * time.Minute, penalty: 5 * time.Minute,
 }
 
+var errRouterID = errors.New("the router ID must be an IPv4 address")
+
 // speaker is the Speaker. Its goroutines are one for each listener, one for each
 // connection, which shakes hands and then sends, and one for each peer, which
 // receives. Only the last waits for the consumer of Updates, and none waits for
@@ -52,11 +54,11 @@ type speaker struct {
 	listeners map[netip.Addr]*tcpguard.Listener
 	// restarting is what Restarting was last told, and restarted whether it was ever true.
 	restarting, restarted bool
-	deferral              alarm
+	deferralEnd           alarm
 }
 
-// Start starts a Speaker, which is also a Reconfigurer. The local addresses of
-// its sessions must exist.
+// Start starts a Speaker, which is also a Reconfigurer and an Unblocker. The local
+// addresses of its sessions must exist.
 func Start(opts Options) (Speaker, error) {
 	s, err := start(opts, defaultLimits)
 	if err != nil {
@@ -67,7 +69,7 @@ func Start(opts Options) (Speaker, error) {
 
 func start(opts Options, limits limits) (*speaker, error) {
 	if !opts.RouterID.Is4() {
-		return nil, errors.New("the router ID must be an IPv4 address")
+		return nil, errRouterID
 	}
 	s := &speaker{
 		opts: opts, limits: limits, asn: opts.AS.Number, id: be.Uint32(opts.RouterID.AsSlice()),
@@ -108,12 +110,23 @@ func (s *speaker) Restarting(on bool) {
 		return
 	}
 	s.restarting, s.restarted = on, true
-	s.exports.setDeferring(on)
-	if s.deferral.stop(); on {
-		s.deferral.set(s, s.limits.deferral, func() {
-			s.opts.Log.Warn("the restart has taken too long; announcing the routes that there are")
-			s.exports.setDeferring(false)
-		})
+	if s.deferralEnd.stop(); !on {
+		s.exports.setDeferral(deferNone)
+		return
+	}
+	s.exports.setDeferral(deferAll)
+	s.deferralEnd.set(s, s.limits.deferral, func() {
+		s.opts.Log.Warn("the restart has taken too long; announcing the routes that there are")
+		s.exports.setDeferral(deferNone)
+	})
+}
+
+// Unblock implements Unblocker.
+func (s *speaker) Unblock() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.deferralEnd.pending() {
+		s.exports.setDeferral(deferSettled)
 	}
 }
 
@@ -134,7 +147,7 @@ func (s *speaker) Status() Status {
 func (s *speaker) Close() {
 	s.mu.Lock()
 	s.cancel()
-	s.deferral.stop()
+	s.deferralEnd.stop()
 	for _, l := range s.listeners {
 		_ = l.Close()
 	}

@@ -41,18 +41,26 @@ const (
 	announceRun = 512
 )
 
+// deferral says which new sessions get only what is urgent.
+type deferral uint8
+
+const (
+	deferNone    deferral = iota
+	deferSettled          // those whose neighbour has not restarted
+	deferAll
+)
+
 // exports is the one table of what we announce. Sessions hold only slots, and
 // read a route when they send it, so changes to a waiting route cost nothing.
 type exports struct {
 	mu    sync.Mutex // guards the rest, and the feeds
 	index prefixMap[slot]
 	// pages spare a full table from being copied as it grows.
-	pages []*[pageSize]export
-	used  slot
-	free  []slot
-	feeds []*feed
-	// deferring holds back, on new sessions, all that is not urgent.
-	deferring bool
+	pages     []*[pageSize]export
+	used      slot
+	free      []slot
+	feeds     []*feed
+	deferral  deferral
 	oversized uint64
 }
 
@@ -155,10 +163,10 @@ func (t *exports) release(i slot) {
 	*e, t.free = export{}, append(t.free, i)
 }
 
-func (t *exports) setDeferring(on bool) {
+func (t *exports) setDeferral(d deferral) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.deferring = on
+	t.deferral = d
 	for _, f := range t.feeds {
 		f.wake.raise()
 	}

@@ -70,7 +70,7 @@ func TestEverySessionEndsWithItsShareOfTheLastAnnouncements(t *testing.T) {
 			if listeners[i] != nil {
 				table.detach(listeners[i].feed)
 			}
-			listeners[i] = &listener{feed: table.attach(policy{anyAS(), flip(), flip()}, i > 0, newSignal()), routes: map[netip.Prefix]offer{}}
+			listeners[i] = &listener{feed: table.attach(policy{anyAS(), flip(), flip()}, i > 0, flip(), newSignal()), routes: map[netip.Prefix]offer{}}
 		}
 		for i := range listeners {
 			flap(i)
@@ -99,10 +99,10 @@ func TestEverySessionEndsWithItsShareOfTheLastAnnouncements(t *testing.T) {
 			case step < 98:
 				table.resend(listeners[i].feed)
 			default:
-				table.setDeferring(flip())
+				table.setDeferral(deferral(r.IntN(3)))
 			}
 		}
-		table.setDeferring(false)
+		table.setDeferral(deferNone)
 		for i, l := range listeners {
 			for more := true; more; {
 				more = l.hear(t, &table) || len(l.queue) > 0

@@ -53,7 +53,9 @@ func (p policy) allows(o *offer) bool {
 // however far behind the neighbour is. exports.mu guards it.
 type feed struct {
 	policy
-	ipv4        bool
+	ipv4 bool
+	// restarted is set if the neighbour has restarted.
+	restarted   bool
 	wake        signal
 	states      []uint8
 	queue, rush []slot
@@ -103,10 +105,10 @@ func (t *exports) pushAll(f *feed) {
 	}
 }
 
-func (t *exports) attach(p policy, ipv4 bool, wake signal) *feed {
+func (t *exports) attach(p policy, ipv4, restarted bool, wake signal) *feed {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	f := &feed{policy: p, ipv4: ipv4, wake: wake, states: make([]uint8, t.used)}
+	f := &feed{policy: p, ipv4: ipv4, restarted: restarted, wake: wake, states: make([]uint8, t.used)}
 	t.feeds = append(t.feeds, f)
 	t.pushAll(f)
 	return f
@@ -141,7 +143,9 @@ func (t *exports) setPolicy(f *feed, p policy) {
 	}
 }
 
-func (t *exports) holds(f *feed) bool { return t.deferring && !f.started }
+func (t *exports) holds(f *feed) bool {
+	return !f.started && (t.deferral == deferAll || t.deferral == deferSettled && !f.restarted)
+}
 
 // take appends the next routes to send, as the neighbour is to see them, and
 // reports whether End-of-RIB follows them.

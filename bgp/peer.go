@@ -88,7 +88,7 @@ func (p *peer) status() Session {
 	case !p.enabled:
 		s.State = "disabled"
 	case c != nil:
-		s.State, s.Synced, s.Restarting = Established, c.synced, c.theirs.Restarted && !c.synced
+		s.State, s.Synced, s.Restarting = Established, c.synced, c.theirs.Restarted
 	case p.penalty.pending():
 		s.State = "idle"
 	case p.dialled.confirming() || p.accepted.confirming():
@@ -148,7 +148,7 @@ func (p *peer) connect() {
 
 // dialError points at the guards, as a mismatch in them looks like silence.
 func dialError(err error, g tcpguard.Guard) string {
-	if op, ok := errors.AsType[*net.OpError](err); ok && op.Timeout() && g != (tcpguard.Guard{}) {
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Timeout() && (g.Password != "" || g.TTL) {
 		return fmt.Sprint(err, "; do both ends have the same password and TTL security?")
 	}
 	return err.Error()
@@ -183,14 +183,12 @@ func (p *peer) refused(err error) {
 
 // opened takes the peer's OPEN, and settles collisions (RFC 4271, 6.8).
 func (p *peer) opened(c *conn, theirs bgpwire.Open) {
-	switch {
-	case c.cause != nil:
-		return
-	case theirs.ASN != p.asn:
-		p.end(c, fmt.Errorf("the neighbour is AS %d, not %d: %w", theirs.ASN, p.asn, bgpwire.Notification{Reason: bgpwire.BadPeerAS}))
-		return
-	case p.current != nil && !p.current.graceful():
+	if err := checkAS(theirs, p.asn); err != nil {
+		p.end(c, err)
+	} else if p.current != nil && !p.current.graceful() {
 		p.end(c, collision)
+	}
+	if c.cause != nil {
 		return
 	}
 	c.theirs = theirs
@@ -221,7 +219,7 @@ func (p *peer) establish(c *conn) {
 	p.current, p.wasUp, p.since = c, true, time.Now()
 	p.end(p.dialled, collision)
 	p.hangUp()
-	c.feed = p.s.exports.attach(policyOf(p.neighbor), p.addr.Is4(), c.wake)
+	c.feed = p.s.exports.attach(policyOf(p.neighbor), p.addr.Is4(), c.theirs.Restarted, c.wake)
 	if !c.graceful() || !c.theirs.Forwarding {
 		p.dropStale()
 	} else if p.staleAlarm.pending() {

@@ -154,8 +154,7 @@ func TestPasswordAndTTLSecurity(t *testing.T) {
 	p.until("end")
 }
 
-func TestTheWatcherHasPasswordAndTTLSecurity(t *testing.T) {
-	t.Parallel()
+func startWatcher(t *testing.T) (Source, WatchOptions) {
 	opts := watchOptions()
 	opts.Listen, opts.Router = netip.AddrPortFrom(netip.MustParseAddr("127.77.9.1"), freePort(t)), netip.MustParseAddr("127.77.9.2")
 	opts.RouterID, opts.HoldTime, opts.Password, opts.TTLSecurity = netip.MustParseAddr("192.0.2.1"), time.Minute, password, true
@@ -163,7 +162,16 @@ func TestTheWatcherHasPasswordAndTTLSecurity(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer source.Close()
+	t.Cleanup(source.Close)
+	return source, opts
+}
+
+func TestTheWatcherHasPasswordAndTTLSecurity(t *testing.T) {
+	t.Parallel()
+	_, opts := startWatcher(t)
+	if getsIn(t, opts.Router.Next(), opts.Listen, tcpguard.Guard{TTL: true}) {
+		t.Error("a stranger got in")
+	}
 	for _, g := range wrongGuards {
 		if getsIn(t, opts.Router, opts.Listen, g) {
 			t.Errorf("%+v got in", g)
@@ -175,7 +183,7 @@ func TestTheWatcherHasPasswordAndTTLSecurity(t *testing.T) {
 func TestAPasswordThatTheKernelCannotTakeStopsTheStart(t *testing.T) {
 	n, opts := loopbackNeighbor(0, "customer"), watchOptions()
 	n.Password = strings.Repeat("s3cret", 14)
-	opts.Router, opts.Password = n.Addresses[0], n.Password
+	opts.Router, opts.RouterID, opts.Password, opts.Listen = n.Addresses[0], n.Addresses[0], n.Password, netip.MustParseAddrPort("127.0.0.1:0")
 	_, speakerErr := Start(Options{AS: asOf(n), RouterID: n.Addresses[0], Port: freePort(t), Log: zap.NewNop()})
 	_, watcherErr := WatchIBGP(opts)
 	for _, err := range []error{speakerErr, watcherErr} {

@@ -1,15 +1,11 @@
 package bgp
 
 import (
-	"errors"
-	"os"
-	"time"
+	"net"
 
 	"spoofgate/internal/bgpwire"
 	"spoofgate/internal/topology"
 )
-
-const readSize = 64 << 10
 
 // importer is the goroutine that reads a peer's sessions, one after the other,
 // and owns its routes. It reads no faster than Updates is drained, which slows
@@ -26,10 +22,7 @@ type importer struct {
 	// The rest is about the session that is being read.
 	conn   *conn
 	parser *bgpwire.Parser
-	buffer []byte // its content is the start of a message
-	// silence is the time spent waiting since the last message. Time that we spend
-	// otherwise is not the neighbour's fault, and does not count toward its hold time.
-	silence time.Duration
+	inbox  *inbox
 	// choosy is set if a route was rejected that another configuration might accept.
 	choosy bool
 }
@@ -54,7 +47,7 @@ func (in *importer) run() {
 			in.do(todo)
 			in.recheck(neighbor, networks)
 		case c != nil:
-			if err := in.read(); err != nil {
+			if err := in.inbox.read(c, in.handle); err != nil {
 				_ = c.end(err)
 			}
 		default:
@@ -69,69 +62,32 @@ func (in *importer) run() {
 // follow readies the next read. It needs speaker.mu, so that no poke is missed.
 func (in *importer) follow(c *conn) {
 	if c != in.conn {
-		in.conn, in.parser, in.buffer, in.silence, in.choosy = c, nil, nil, 0, false
-	}
-	if c == nil {
-		return
-	}
-	if in.parser == nil {
-		in.parser = &bgpwire.Parser{Family: in.p.family, Narrow: c.theirs.Narrow, OwnType: in.p.s.opts.AttributeType}
-		in.buffer = make([]byte, 0, readSize)
-	}
-	var deadline time.Time
-	if c.hold() > 0 {
-		deadline = time.Now().Add(max(c.hold()-in.silence, time.Millisecond))
-	}
-	_ = c.SetReadDeadline(deadline)
-}
-
-// read handles what one read brings. An error ends the session.
-func (in *importer) read() error {
-	c, start := in.conn, time.Now()
-	n, err := c.Read(in.buffer[len(in.buffer):readSize])
-	in.silence += time.Since(start)
-	if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
-		return err
-	}
-	b := in.buffer[:len(in.buffer)+n]
-	for len(b) >= bgpwire.HeaderSize && !c.ended.Load() {
-		kind, size, err := bgpwire.Header(b)
-		if err != nil {
-			return err
+		if in.conn, in.choosy = c, false; c != nil {
+			in.parser = &bgpwire.Parser{Family: in.p.family, Narrow: c.theirs.Narrow, OwnType: in.p.s.opts.AttributeType}
+			in.inbox = newInbox(c.hold())
 		}
-		if size > len(b) {
-			break
-		}
-		if err := in.handle(kind, b[bgpwire.HeaderSize:size]); err != nil {
-			return err
-		}
-		b, in.silence = b[size:], 0
 	}
-	in.buffer = append(in.buffer[:0], b...)
-	if c.hold() > 0 && in.silence >= c.hold() {
-		return bgpwire.Notification{Reason: bgpwire.HoldExpired}
+	if c != nil {
+		_ = c.SetReadDeadline(in.inbox.deadline())
 	}
-	return nil
 }
 
 func (in *importer) handle(kind bgpwire.Kind, body []byte) error {
-	switch kind {
-	case bgpwire.KindUpdate:
-		u, err := in.parser.Parse(body)
-		if err != nil {
-			return err
-		}
-		if in.update(u); u.EndOfRIB {
-			in.endOfRIB()
-		}
-	case bgpwire.KindNotification:
-		return notified(bgpwire.ParseNotification(body))
-	case bgpwire.KindRefresh:
+	if in.conn.ended.Load() {
+		return net.ErrClosed
+	}
+	if kind == bgpwire.KindRefresh {
 		if bgpwire.AsksRefresh(body, in.p.family) {
 			in.p.s.exports.resend(in.conn.feed)
 		}
-	case bgpwire.KindOpen:
-		return bgpwire.Notification{Reason: bgpwire.UnexpectedInSession}
+		return nil
+	}
+	u, err := in.parser.Parse(body)
+	if err != nil {
+		return err
+	}
+	if in.update(u); u.EndOfRIB {
+		in.endOfRIB()
 	}
 	return nil
 }

@@ -146,24 +146,16 @@ func (s *speaker) undoListen(touched map[netip.Addr]*tcpguard.Listener) (err err
 
 func (s *speaker) accept(l *tcpguard.Listener, local netip.Addr) {
 	complaints := rate.Sometimes{Interval: time.Minute}
-	for {
-		sock, err := l.AcceptTCP()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil {
-			time.Sleep(10 * time.Millisecond)
-			continue
-		}
-		from := sock.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()
+	l.Serve(func(sock *net.TCPConn, from netip.Addr) {
 		s.mu.Lock()
+		defer s.mu.Unlock()
 		if p := s.peers[from]; p != nil && p.local == local {
 			p.admit(sock)
-		} else {
-			_ = sock.Close()
-			complaints.Do(func() {
-				s.opts.Log.Warn("BGP connection refused: it is from no neighbour", zap.Stringer("from", from))
-			})
+			return
 		}
-		s.mu.Unlock()
-	}
+		_ = sock.Close()
+		complaints.Do(func() {
+			s.opts.Log.Warn("BGP connection refused: it is from no neighbour", zap.Stringer("from", from))
+		})
+	})
 }

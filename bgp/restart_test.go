@@ -47,7 +47,7 @@ func TestARestartingNeighboursRoutesStayUntilItsEndOfRIB(t *testing.T) {
 		}
 		p.send(packet.NewEndOfRib(packet.RF_IPv4_UC))
 		b.await("End-of-RIB", func() bool { return b.session("customer").Synced && len(b.Updates()) == 0 })
-		if b.session("customer").Restarting || b.route(other) != nil || b.route(prefix) == nil {
+		if b.route(other) != nil || b.route(prefix) == nil {
 			t.Errorf("%d routes after End-of-RIB", b.rib.Size())
 		}
 	}
@@ -97,6 +97,21 @@ func TestWhileRestartingOnlyUrgentRoutesAreSent(t *testing.T) {
 	if late.until("end"); late.open.Restarted || !late.open.Forwarding {
 		t.Errorf("after the restart our OPEN is %+v", late.open)
 	}
+}
+
+func TestUnblockServesOnlyNeighboursThatRestartToo(t *testing.T) {
+	b := startBench(t, setup{restarting: true})
+	restarted := func(o *bgpwire.Open) { o.Restarted = true }
+	b.Announce(Announcement{Prefix: pfx(prefix)})
+	settled, early := b.join("peer", nil), b.join("customer", restarted)
+	b.Announce(Announcement{Prefix: pfx(other), Urgent: true})
+	early.sees("open", "keepalive", "+"+other)
+	b.Unblock()
+	for _, p := range []*wirePeer{early, b.join("provider", restarted)} {
+		p.sees("open", "keepalive", "+"+other, "+"+prefix, "end")
+	}
+	b.Announce(Announcement{Prefix: nth(0), Urgent: true})
+	settled.sees("open", "keepalive", "+"+other, "+"+nth(0).String())
 }
 
 func TestARestartHoldsRoutesBackOnlySoLong(t *testing.T) {

@@ -45,6 +45,14 @@ type Reconfigurer interface {
 	Reconfigure(*topology.AS) error
 }
 
+// Unblocker is a Speaker that can end a restart early toward neighbours that
+// restart too, and so wait for us as we do for them.
+type Unblocker interface {
+	// Unblock lets all announcements and End-of-RIB go to the sessions that are
+	// Restarting, now or later in this restart. The others wait on.
+	Unblock()
+}
+
 // Announcement is what we say about a prefix. Routes of our own and of
 // customers go to every neighbour, other routes to customers only.
 type Announcement struct {
@@ -73,8 +81,8 @@ type Session struct {
 	Malformed uint64
 	// Rejected counts announcements that were treated as withdrawals.
 	Rejected uint64
-	// Restarting is set while a neighbour that has itself restarted has yet to
-	// send End-of-RIB. It may be waiting for ours, so we must not wait for it.
+	// Restarting is set if the neighbour opened the session after a restart of its
+	// own. It may hold back its End-of-RIB until it has ours.
 	Restarting bool
 	// LastError is why the session last went down or was refused.
 	LastError string

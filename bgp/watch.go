@@ -79,7 +79,7 @@ func (w *watcher) deliver(u Update) {
 // path reads a route as the router has it. peer is the neighbour that sent it to
 // the router, if that is known; otherwise the next hop names it.
 func (w *watcher) path(attrs []packet.PathAttributeInterface, peer netip.Addr) *Path {
-	as, p := w.opts.AS, &Path{Peer: peer}
+	p := &Path{}
 	var nextHop netip.Addr
 	for _, attr := range attrs {
 		switch a := attr.(type) {
@@ -93,10 +93,16 @@ func (w *watcher) path(attrs []packet.PathAttributeInterface, peer netip.Addr) *
 			nextHop, _ = netip.AddrFromSlice(a.Nexthop)
 		}
 	}
+	return w.place(p, nextHop, peer)
+}
+
+// place finds the neighbour of a path that has only its attributes.
+func (w *watcher) place(p *Path, nextHop, peer netip.Addr) *Path {
+	as := w.opts.AS
 	if len(p.ASPath) > 0 && p.ASPath[0] == as.Number { // FRR reports a path over BMP as it would send it
 		p.ASPath = p.ASPath[1:]
 	}
-	if !peer.IsValid() {
+	if p.Peer = peer; !peer.IsValid() {
 		p.Peer = nextHop.Unmap()
 	}
 	if p.Neighbor = as.NeighborAt(p.Peer); p.Neighbor != nil {

@@ -1,150 +1,251 @@
 package bgp
 
 import (
+	"cmp"
+	"context"
+	"errors"
 	"fmt"
+	"net"
 	"net/netip"
+	"slices"
+	"sync"
 	"time"
 
-	api "github.com/osrg/gobgp/v3/api"
-	"github.com/osrg/gobgp/v3/pkg/apiutil"
-	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
-	"github.com/osrg/gobgp/v3/pkg/server"
+	"go.uber.org/zap"
+	"golang.org/x/time/rate"
 
+	"spoofgate/internal/bgpwire"
 	"spoofgate/internal/tcpguard"
 )
 
-// ibgpWatcher hears the router over iBGP. GoBGP's one event goroutine owns awaited.
+// ibgpWatcher hears the router over iBGP. Each connection has a goroutine.
 type ibgpWatcher struct {
 	*watcher
-	srv *server.BgpServer
-	// awaited holds the families whose End-of-RIB has not come.
-	awaited map[uint16]bool
+	guard      tcpguard.Guard
+	done       sync.WaitGroup
+	complaints rate.Sometimes
+	// turn is held by the connection that delivers routes.
+	turn sync.Mutex
+	// greeting is the connection that is shaking hands, and serving the one that
+	// did so last. watcher.mu guards them.
+	greeting, serving *ibgpSession
 }
 
 // WatchIBGP waits for the router to open an iBGP session, for both IP versions
 // and with ADD-PATH if the router will send it.
 func WatchIBGP(opts WatchOptions) (Source, error) {
-	// GoBGP would go on without a guard that the kernel refuses.
-	if err := tcpguard.Check(opts.Router, tcpguard.Guard{Password: opts.Password, TTL: opts.TTLSecurity}); err != nil {
-		return nil, fmt.Errorf("starting iBGP: %w", err)
+	if !opts.RouterID.Is4() {
+		return nil, fmt.Errorf("starting iBGP: %w", errRouterID)
 	}
-	w := &ibgpWatcher{watcher: newWatcher(opts)}
-	w.srv = server.NewBgpServer(server.LoggerOption(gobgpLogger{opts.Log.Named("gobgp")}))
-	go w.srv.Serve()
-	hold := uint64(opts.HoldTime / time.Second)
-	peer := &api.Peer{
-		Conf:        &api.PeerConf{NeighborAddress: opts.Router.String(), PeerAsn: opts.AS.Number, AllowOwnAsn: 255, AuthPassword: opts.Password},
-		TtlSecurity: &api.TtlSecurity{Enabled: opts.TTLSecurity, TtlMin: 255},
-		Transport:   &api.Transport{PassiveMode: true},
-		// For no family, so nothing is kept; but routers send End-of-RIB only with this.
-		GracefulRestart: &api.GracefulRestart{Enabled: true},
-		Timers:          &api.Timers{Config: &api.TimersConfig{HoldTime: hold, KeepaliveInterval: hold / 3}},
+	w := &ibgpWatcher{
+		watcher: newWatcher(opts), guard: tcpguard.Guard{Password: opts.Password, TTL: opts.TTLSecurity, Multihop: true},
+		complaints: rate.Sometimes{First: 10, Interval: 10 * time.Second},
 	}
-	for _, a := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
-		peer.AfiSafis = append(peer.AfiSafis, &api.AfiSafi{
-			Config: &api.AfiSafiConfig{Family: family(a), Enabled: true}, AddPaths: &api.AddPaths{Config: &api.AddPathsConfig{Receive: true}},
-		})
-	}
-	err := w.srv.StartBgp(w.ctx, &api.StartBgpRequest{Global: &api.Global{
-		Asn: opts.AS.Number, RouterId: opts.RouterID.String(), ListenPort: int32(opts.Listen.Port()), ListenAddresses: []string{opts.Listen.Addr().String()},
-	}})
-	if err == nil {
-		err = w.srv.WatchEvent(w.ctx, watchRequest(), w.event)
-	}
-	if err == nil {
-		err = w.srv.AddPeer(w.ctx, &api.AddPeerRequest{Peer: peer})
-	}
+	l, err := tcpguard.Listen(opts.Listen, map[netip.Addr]tcpguard.Guard{opts.Router: w.guard})
 	if err != nil {
-		w.Close()
+		w.cancel()
 		return nil, fmt.Errorf("starting iBGP: %w", err)
 	}
+	context.AfterFunc(w.ctx, func() { _ = l.Close() })
+	w.done.Go(func() { l.Serve(w.admit) })
 	return w, nil
-}
-
-// watchRequest asks for POST_POLICY, which alone shows the withdrawals that
-// follow the loss of a session.
-func watchRequest() *api.WatchEventRequest {
-	return &api.WatchEventRequest{
-		Peer: &api.WatchEventRequest_Peer{},
-		Table: &api.WatchEventRequest_Table{Filters: []*api.WatchEventRequest_Table_Filter{
-			{Type: api.WatchEventRequest_Table_Filter_POST_POLICY}, {Type: api.WatchEventRequest_Table_Filter_EOR},
-		}},
-	}
-}
-
-func family(a netip.Addr) *api.Family {
-	if a.Is4() {
-		return &api.Family{Afi: api.Family_AFI_IP, Safi: api.Family_SAFI_UNICAST}
-	}
-	return &api.Family{Afi: api.Family_AFI_IP6, Safi: api.Family_SAFI_UNICAST}
-}
-
-func prefixOf(p *api.Path) (netip.Prefix, bool) {
-	nlri, err := apiutil.GetNativeNlri(p)
-	if err != nil {
-		return netip.Prefix{}, false
-	}
-	prefix, err := netip.ParsePrefix(nlri.String())
-	return prefix.Masked(), err == nil
 }
 
 func (w *ibgpWatcher) Close() {
 	w.cancel()
-	w.srv.Stop()
+	w.done.Wait()
 }
 
-// readCapabilities notes the families that the router speaks, and whether it
-// sends all its paths in each.
-func (w *ibgpWatcher) readCapabilities() {
-	w.awaited = map[uint16]bool{}
-	allPaths := map[uint16]bool{}
-	_ = w.srv.ListPeer(w.ctx, &api.ListPeerRequest{}, func(p *api.Peer) { // fails only at shutdown
-		capabilities, _ := apiutil.UnmarshalCapabilities(p.GetState().GetRemoteCap())
-		for _, capability := range capabilities {
-			switch c := capability.(type) {
-			case *packet.CapMultiProtocol:
-				if afi, safi := packet.RouteFamilyToAfiSafi(c.CapValue); safi == packet.SAFI_UNICAST {
-					w.awaited[afi] = true
-				}
-			case *packet.CapAddPath:
-				for _, t := range c.Tuples {
-					if afi, safi := packet.RouteFamilyToAfiSafi(t.RouteFamily); safi == packet.SAFI_UNICAST {
-						allPaths[afi] = t.Mode&packet.BGP_ADD_PATH_SEND != 0
-					}
-				}
-			}
-		}
-	})
-	w.change(func(s *Session) {
-		s.BestOnly = len(allPaths) == 0
-		for afi := range w.awaited {
-			s.BestOnly = s.BestOnly || !allPaths[afi]
-		}
-	})
+func (w *ibgpWatcher) complain(msg string, err error) {
+	w.complaints.Do(func() { w.opts.Log.Warn(msg, zap.String("reason", describe(err))) })
 }
 
-func (w *ibgpWatcher) event(e *api.WatchEventResponse) {
-	if state := e.GetPeer().GetPeer().GetState(); state != nil {
-		up := state.GetSessionState() == api.PeerState_ESTABLISHED
-		if up {
-			w.readCapabilities()
-		}
-		w.setUp(up)
+func (w *ibgpWatcher) failed(err error) {
+	if w.ctx.Err() == nil {
+		w.change(func(s *Session) { s.LastError = describe(err) })
+		w.complain("no iBGP session", err)
 	}
-	for _, p := range e.GetTable().GetPaths() {
-		if p.GetNlri() == nil {
-			delete(w.awaited, uint16(p.GetFamily().GetAfi()))
-			w.change(func(s *Session) { s.Synced = len(w.awaited) == 0 })
+}
+
+func (w *ibgpWatcher) admit(conn *net.TCPConn, from netip.Addr) {
+	if from != w.opts.Router {
+		_ = conn.Close()
+		w.complain("iBGP connection refused", fmt.Errorf("%s is not inline.router", from))
+		return
+	}
+	if err := tcpguard.Admit(conn, from, w.guard); err != nil {
+		_ = conn.Close()
+		w.failed(err)
+		return
+	}
+	s := &ibgpSession{ibgpWatcher: w, conn: conn, routes: map[routeID]struct{}{}, awaited: map[bgpwire.Family]bool{}}
+	w.replace(&w.greeting, s)
+	w.done.Go(s.run)
+}
+
+// replace gives a place to a connection, and cuts the one that had it.
+func (w *ibgpWatcher) replace(place **ibgpSession, s *ibgpSession) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.greeting == s {
+		w.greeting = nil
+	}
+	if *place != nil {
+		_ = (*place).conn.Close()
+	}
+	*place = s
+}
+
+type routeID struct {
+	prefix netip.Prefix
+	id     uint32
+}
+
+// ibgpSession is one connection from the router.
+type ibgpSession struct {
+	*ibgpWatcher
+	conn    *net.TCPConn
+	hold    time.Duration
+	parsers []*bgpwire.Parser
+	// awaited holds the families whose End-of-RIB has not come.
+	awaited map[bgpwire.Family]bool
+	routes  map[routeID]struct{}
+	recent  recentPaths
+}
+
+func (s *ibgpSession) run() {
+	defer context.AfterFunc(s.ctx, func() { _ = s.conn.CloseRead() })()
+	_ = s.conn.SetDeadline(time.Now().Add(defaultLimits.handshake))
+	ours := bgpwire.Open{
+		ASN: s.opts.AS.Number, ID: be.Uint32(s.opts.RouterID.AsSlice()), Hold: s.opts.HoldTime, TakesIDs: true, AnyNextHop: s.opts.Router.Is6(),
+	}
+	if err := shakeHands(s.conn, ours.Append(nil, bgpwire.IPv4, bgpwire.IPv6), s.judge); err != nil {
+		s.leave(err)
+		return
+	}
+	s.replace(&s.serving, s)
+	s.turn.Lock()
+	defer s.turn.Unlock()
+	s.change(func(session *Session) {
+		session.BestOnly = slices.ContainsFunc(s.parsers, func(p *bgpwire.Parser) bool { return !p.PathIDs })
+	})
+	s.setUp(true)
+	err := s.hear()
+	s.setUp(false)
+	s.leave(err)
+	for route := range s.routes {
+		s.deliver(Update{Prefix: route.prefix, Peer: s.opts.Router, ID: route.id})
+	}
+}
+
+func (s *ibgpSession) leave(cause error) {
+	if s.ctx.Err() != nil {
+		cause = bgpwire.Notification{Reason: bgpwire.Shutdown}
+	} else if errors.Is(cause, net.ErrClosed) {
+		cause = errReplaced
+	}
+	s.failed(cause)
+	takeLeave(s.conn, nil, cause)
+}
+
+// judge reads the router's OPEN. One of the two families is enough.
+func (s *ibgpSession) judge(body []byte) (err error) {
+	for _, f := range []bgpwire.Family{bgpwire.IPv4, bgpwire.IPv6} {
+		var theirs bgpwire.Open
+		if theirs, err = bgpwire.ParseOpen(body, f); err != nil {
 			continue
 		}
-		prefix, ok := prefixOf(p)
-		if !ok {
-			continue
+		if err := checkAS(theirs, s.opts.AS.Number); err != nil {
+			return err
 		}
-		u := Update{Prefix: prefix, Peer: w.opts.Router, ID: p.GetIdentifier()}
-		if attrs, err := apiutil.GetNativePathAttributes(p); err == nil && !p.GetIsWithdraw() {
-			u.Path = w.path(attrs, netip.Addr{})
+		s.hold, s.awaited[f] = min(theirs.Hold, s.opts.HoldTime), true
+		s.parsers = append(s.parsers, &bgpwire.Parser{Family: f, Narrow: theirs.Narrow, PathIDs: theirs.SendsIDs, Internal: true})
+	}
+	if len(s.parsers) > 0 {
+		return nil
+	}
+	return err
+}
+
+// hear delivers routes until the session ends.
+func (s *ibgpSession) hear() (err error) {
+	ctx, stop := context.WithCancel(s.ctx)
+	var sender sync.WaitGroup
+	sender.Go(func() { s.keepAlive(ctx) })
+	defer sender.Wait()
+	defer stop()
+	for in := newInbox(s.hold); err == nil; err = cmp.Or(err, s.ctx.Err()) {
+		_ = s.conn.SetReadDeadline(in.deadline())
+		err = in.read(s.conn, s.handle)
+	}
+	return err
+}
+
+// keepAlive first sends End-of-RIB, for which a router that has restarted waits.
+func (s *ibgpSession) keepAlive(ctx context.Context) {
+	var out []byte
+	for _, p := range s.parsers {
+		out = bgpwire.AppendEndOfRIB(out, p.Family)
+	}
+	for tick := time.Tick(s.hold / 3); ; out = bgpwire.AppendKeepalive(nil) {
+		_ = s.conn.SetWriteDeadline(time.Now().Add(defaultLimits.handshake))
+		if _, err := s.conn.Write(out); err != nil {
+			return
 		}
-		w.deliver(u)
+		select {
+		case <-tick:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (s *ibgpSession) handle(kind bgpwire.Kind, body []byte) error {
+	if kind != bgpwire.KindUpdate {
+		return nil
+	}
+	for _, parser := range s.parsers {
+		u, err := parser.Parse(body)
+		if err != nil {
+			return err
+		}
+		s.set(u.Withdrawn, u.WithdrawnIDs, nil)
+		s.set(u.Announced, u.AnnouncedIDs, s.pathOf(u))
+		if u.EndOfRIB {
+			delete(s.awaited, parser.Family)
+			s.change(func(session *Session) { session.Synced = len(s.awaited) == 0 })
+		}
+	}
+	return nil
+}
+
+func (s *ibgpSession) pathOf(u *bgpwire.Update) *Path {
+	if len(u.Announced) == 0 {
+		return nil
+	}
+	if u.Fault != nil {
+		s.change(func(session *Session) { session.Rejected += uint64(len(u.Announced)) })
+		s.complain("route rejected", u.Fault)
+		return nil
+	}
+	p := new(Path)
+	if _, p.ASPath = s.recent.share(u.Transit); u.LocalPref != nil {
+		p.hearsay = &hearsay{localPref: u.LocalPref}
+	}
+	return s.place(p, u.NextHop, netip.Addr{})
+}
+
+func (s *ibgpSession) set(prefixes []netip.Prefix, ids []uint32, path *Path) {
+	for i, prefix := range prefixes {
+		route := routeID{prefix: prefix}
+		if len(ids) > 0 {
+			route.id = ids[i]
+		}
+		if path == nil {
+			delete(s.routes, route)
+		} else {
+			s.routes[route] = struct{}{}
+		}
+		s.deliver(Update{Prefix: prefix, Peer: s.opts.Router, ID: route.id, Path: path})
 	}
 }

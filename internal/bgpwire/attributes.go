@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+	"net/netip"
 )
 
 // The communities NO_EXPORT, NO_ADVERTISE and NO_EXPORT_SUBCONFED are this range.
@@ -31,11 +32,19 @@ func (p *Parser) readAttributes(needsNextHop bool) error {
 	if len(origin) != 1 || origin[0] > 2 || !p.has(attrPath) || needsNextHop && len(p.value(attrNextHop)) != 4 {
 		return errMissing
 	}
-	u.Origin = origin[0]
+	if u.Origin = origin[0]; needsNextHop {
+		u.NextHop = netip.AddrFrom4([4]byte(p.value(attrNextHop)))
+	}
 	if u.Transit = append(u.Transit, u.Origin, 0, 0); !p.readPath() {
 		return errPath
 	}
 	be.PutUint16(u.Transit[1:], uint16(len(u.Transit)-transitPathOffset))
+	if p.Internal {
+		if pref := p.value(attrLocalPref); len(pref) == 4 {
+			u.LocalPref = new(be.Uint32(pref))
+		}
+		return nil
+	}
 	for i, word := range p.present {
 		for ; word != 0; word &= word - 1 {
 			if kind := byte(64*i + bits.TrailingZeros64(word)); !p.readAttribute(kind) {
@@ -145,10 +154,10 @@ func (p *Parser) readPath() (sound bool) {
 	if !p.Narrow {
 		u.Transit = append(u.Transit, path...)
 		_, confederate, sound := measure(path, 4)
-		return sound && !confederate
+		return sound && (p.Internal || !confederate)
 	}
 	length, confederate, sound := measure(path, 2)
-	if !sound || confederate {
+	if !sound || confederate && !p.Internal {
 		return false
 	}
 	// AS4_PATH gives the end of the path, unless it is unsound or an AS without
@@ -160,9 +169,10 @@ func (p *Parser) readPath() (sound bool) {
 	}
 	for wanted := length - tailLength; wanted > 0; path = path[2+2*int(path[1]):] {
 		count := int(path[1])
-		if path[0] == segmentSet {
+		switch path[0] {
+		case segmentSet:
 			wanted--
-		} else {
+		case segmentSequence:
 			count = min(count, wanted)
 			wanted -= count
 		}

@@ -179,7 +179,7 @@ func TestOpen(t *testing.T) {
 		"04 fbf5 005a 00000000 00":                          Notification{Reason: badIdentifier},
 		"04 fbf5 005a 00000001 02 0100":                     Notification{Reason: unsupportedParameter},
 		"04 fbf5 005a 00000001 04 0202 4104":                Notification{Reason: malformedOpen},
-		"04 fbf5 005a 00000001 08 0206 0104 0002 0001":      Notification{unsupportedCapability, string(multiprotocol(IPv4))},
+		"04 fbf5 005a 00000001 08 0206 0104 0002 0001":      Notification{UnsupportedCapability, string(multiprotocol(IPv4))},
 		"04 fbf5 005a 00000001 07 0205 4003 0078 00":        Notification{Reason: malformedOpen},
 		"04 fbf5 005a 00000001 08 0202 6300 0202 0200 ffff": Notification{Reason: malformedOpen},
 	} {

@@ -1,5 +1,5 @@
-// Package bgpwire reads and writes the BGP messages of an eBGP session that
-// carries one unicast family. It does no I/O, and allocates nothing for a sound UPDATE.
+// Package bgpwire reads and writes the BGP messages of sessions that carry
+// unicast routes. It does no I/O, and allocates nothing for a sound UPDATE.
 package bgpwire
 
 import (
@@ -91,7 +91,7 @@ const (
 	badIdentifier         Reason = 0x203
 	unsupportedParameter  Reason = 0x204
 	badHoldTime           Reason = 0x206
-	unsupportedCapability Reason = 0x207
+	UnsupportedCapability Reason = 0x207
 	malformedAttributes   Reason = 0x301
 	badOptionalAttribute  Reason = 0x309
 	badNetwork            Reason = 0x30a
@@ -110,7 +110,7 @@ const (
 var reasons = map[Reason]string{
 	0x100: "bad message header", notSynchronized: "not a BGP message", badLength: "bad message length", badType: "bad message type",
 	malformedOpen: "bad OPEN", badVersion: "unsupported BGP version", BadPeerAS: "wrong AS number", badIdentifier: "bad router ID",
-	unsupportedParameter: "unsupported optional parameter", badHoldTime: "unacceptable hold time", unsupportedCapability: "unsupported capability",
+	unsupportedParameter: "unsupported optional parameter", badHoldTime: "unacceptable hold time", UnsupportedCapability: "unsupported capability",
 	0x300: "bad UPDATE", malformedAttributes: "malformed attribute list", badOptionalAttribute: "bad optional attribute", badNetwork: "malformed prefix",
 	HoldExpired: "hold timer expired", 0x500: "unexpected message",
 	0x600: "cease", TooManyPrefixes: "too many prefixes", Shutdown: "administrative shutdown", Deconfigured: "neighbour removed",

@@ -15,8 +15,12 @@ const (
 
 	capMultiprotocol = 1
 	capRefresh       = 2
+	capAnyNextHop    = 5
 	capRestart       = 64
 	capWideAS        = 65
+	capPathIDs       = 69
+
+	takesIDsBit, sendsIDsBit = 1, 2
 
 	restartedBit  = 0x8000
 	restartMask   = 0x0fff
@@ -37,6 +41,10 @@ type Open struct {
 	RestartTime time.Duration
 	// Restarted is the R bit and Forwarding the family's F bit.
 	Restarted, Forwarding bool
+	// TakesIDs and SendsIDs are the two directions of ADD-PATH (RFC 7911). SendsIDs is only read.
+	TakesIDs, SendsIDs bool
+	// AnyNextHop accepts IPv6 next hops for IPv4 routes (RFC 8950). It is only written.
+	AnyNextHop bool
 }
 
 func narrowAS(asn uint32) uint16 {
@@ -50,8 +58,17 @@ func multiprotocol(f Family) []byte { return []byte{capMultiprotocol, 4, 0, byte
 
 // Append appends the message. It always has the graceful restart capability, if
 // need be for no family, as some routers send End-of-RIB only then.
-func (o Open) Append(b []byte, f Family) []byte {
-	caps := multiprotocol(f)
+func (o Open) Append(b []byte, families ...Family) []byte {
+	var caps, ids []byte
+	for _, f := range families {
+		caps, ids = append(caps, multiprotocol(f)...), append(ids, 0, byte(f), unicast, takesIDsBit)
+	}
+	if o.TakesIDs {
+		caps = append(append(caps, capPathIDs, byte(len(ids))), ids...)
+	}
+	if o.AnyNextHop {
+		caps = append(caps, capAnyNextHop, 6, 0, byte(IPv4), 0, unicast, 0, byte(IPv6))
+	}
 	if o.Refresh {
 		caps = append(caps, capRefresh, 0)
 	}
@@ -66,8 +83,10 @@ func (o Open) Append(b []byte, f Family) []byte {
 		flags = forwardingBit
 	}
 	restart := be.AppendUint16(nil, timer)
-	if o.Graceful {
-		restart = append(restart, 0, byte(f), unicast, flags)
+	for _, f := range families {
+		if o.Graceful {
+			restart = append(restart, 0, byte(f), unicast, flags)
+		}
 	}
 	caps = append(append(caps, capRestart, byte(len(restart))), restart...)
 
@@ -128,7 +147,7 @@ func ParseOpen(body []byte, f Family) (Open, error) {
 		}
 	}
 	if !listsOurs && (listsFamilies || f != IPv4) {
-		return o, Notification{unsupportedCapability, string(multiprotocol(f))}
+		return o, Notification{UnsupportedCapability, string(multiprotocol(f))}
 	}
 	return o, nil
 }
@@ -142,6 +161,12 @@ func (o *Open) readCapability(kind byte, value []byte, f Family) (sound bool) {
 			return false
 		}
 		o.ASN, o.Narrow = be.Uint32(value), false
+	case capPathIDs:
+		for ; len(value) >= 4; value = value[4:] {
+			if f.is(value) {
+				o.TakesIDs, o.SendsIDs = value[3]&takesIDsBit != 0, value[3]&sendsIDsBit != 0
+			}
+		}
 	case capRestart:
 		if len(value)%4 != 2 {
 			return false

@@ -9,7 +9,9 @@ import (
 // longer than the message.
 type Update struct {
 	Withdrawn, Announced []netip.Prefix
-	EndOfRIB             bool
+	// With Parser.PathIDs, these hold an ID for each prefix.
+	WithdrawnIDs, AnnouncedIDs []uint32
+	EndOfRIB                   bool
 	// Fault, if not nil, is why Announced must be treated as withdrawn (RFC 7606).
 	Fault error
 
@@ -22,7 +24,10 @@ type Update struct {
 	// NoExport is set if a community forbids passing the route to another AS.
 	NoExport bool
 	// Own is the value of the attribute of type Parser.OwnType, or nil.
-	Own []byte
+	Own     []byte
+	NextHop netip.Addr
+	// LocalPref is nil unless Parser.Internal is set and the route has one.
+	LocalPref *uint32
 }
 
 // Parser reads the UPDATEs of one session. It ignores the routes of other families.
@@ -32,6 +37,10 @@ type Parser struct {
 	Narrow bool
 	// OwnType is an attribute that is handed over unread and does not travel on.
 	OwnType uint8
+	PathIDs bool
+	// Internal is for hearing a router of our own AS, whose routes we do not pass
+	// on: only the origin, AS path, next hop and local preference are read.
+	Internal bool
 
 	update Update
 	// present has a bit for each attribute type of the message, and says which
@@ -51,7 +60,9 @@ var errOverrun = errors.New("an attribute runs past the end of the list")
 // Parse reads the body of a message that has passed Header. An error ends the session.
 func (p *Parser) Parse(body []byte) (*Update, error) {
 	u := &p.update
-	*u = Update{Withdrawn: u.Withdrawn[:0], Announced: u.Announced[:0], Transit: u.Transit[:0]}
+	*u = Update{
+		Withdrawn: u.Withdrawn[:0], Announced: u.Announced[:0], WithdrawnIDs: u.WithdrawnIDs[:0], AnnouncedIDs: u.AnnouncedIDs[:0], Transit: u.Transit[:0],
+	}
 	withdrawn, rest, ok := cutField(body)
 	list, announced, ok2 := cutField(rest)
 	if !ok || !ok2 {
@@ -62,8 +73,7 @@ func (p *Parser) Parse(body []byte) (*Update, error) {
 	}
 	if p.Family == IPv4 {
 		u.EndOfRIB = len(body) == 4
-		u.Withdrawn, ok = appendPrefixes(u.Withdrawn, withdrawn, IPv4)
-		if u.Announced, ok2 = appendPrefixes(u.Announced, announced, IPv4); !ok || !ok2 {
+		if !p.readPrefixes(withdrawn, &u.Withdrawn, &u.WithdrawnIDs) || !p.readPrefixes(announced, &u.Announced, &u.AnnouncedIDs) {
 			return nil, Notification{Reason: badNetwork}
 		}
 	}
@@ -123,8 +133,7 @@ func (p *Parser) readUnreach(nothingElse bool) (sound bool) {
 		return v == nil || len(v) >= 3
 	}
 	u.EndOfRIB = nothingElse && len(v) == 3 && p.present == [4]uint64{1 << attrUnreach}
-	u.Withdrawn, sound = appendPrefixes(u.Withdrawn, v[3:], p.Family)
-	return sound
+	return p.readPrefixes(v[3:], &u.Withdrawn, &u.WithdrawnIDs)
 }
 
 func (p *Parser) readReach() (sound bool) {
@@ -133,27 +142,39 @@ func (p *Parser) readReach() (sound bool) {
 		return v == nil || len(v) >= 5
 	}
 	hop := int(v[3])
-	if len(v) < 5+hop || p.Family == IPv4 && hop != 4 || p.Family == IPv6 && hop != 16 && hop != 32 {
+	switch {
+	case len(v) < 5+hop:
+		return false
+	case hop == 4 && p.Family == IPv4:
+		u.NextHop = netip.AddrFrom4([4]byte(v[4:]))
+	case (hop == 16 || hop == 32) && (p.Family == IPv6 || p.Internal):
+		u.NextHop = netip.AddrFrom16([16]byte(v[4:]))
+	default:
 		return false
 	}
-	u.Announced, sound = appendPrefixes(u.Announced, v[5+hop:], p.Family)
-	return sound
+	return p.readPrefixes(v[5+hop:], &u.Announced, &u.AnnouncedIDs)
 }
 
-func appendPrefixes(list []netip.Prefix, b []byte, f Family) (_ []netip.Prefix, sound bool) {
+func (p *Parser) readPrefixes(b []byte, list *[]netip.Prefix, ids *[]uint32) (sound bool) {
 	for len(b) > 0 {
+		if p.PathIDs {
+			if len(b) < 5 {
+				return false
+			}
+			*ids, b = append(*ids, be.Uint32(b)), b[4:]
+		}
 		bits := int(b[0])
 		end := 1 + (bits+7)/8
-		if end > len(b) || bits > 128 || f == IPv4 && bits > 32 {
-			return list, false
+		if end > len(b) || bits > 128 || p.Family == IPv4 && bits > 32 {
+			return false
 		}
 		var raw [16]byte
 		copy(raw[:], b[1:end])
 		addr := netip.AddrFrom16(raw)
-		if f == IPv4 {
+		if p.Family == IPv4 {
 			addr = netip.AddrFrom4([4]byte(raw[:]))
 		}
-		list, b = append(list, netip.PrefixFrom(addr, bits).Masked()), b[end:]
+		*list, b = append(*list, netip.PrefixFrom(addr, bits).Masked()), b[end:]
 	}
-	return list, true
+	return true
 }

@@ -99,11 +99,11 @@ func (t Transit) Crosses(asn uint32) bool {
 	return false
 }
 
-// ASPath lists the path, with one 0 for each set.
+// ASPath lists the path, with one 0 for each set or segment of a confederation.
 func (t Transit) ASPath() []uint32 {
 	list := make([]uint32, 0, len(t.path())/4)
 	for kind, numbers := range segments(t.path()) {
-		if kind == segmentSet {
+		if kind != segmentSequence {
 			list = append(list, 0)
 			continue
 		}

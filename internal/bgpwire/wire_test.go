@@ -142,6 +142,7 @@ func FuzzOpen(f *testing.F) {
 			return
 		}
 		if o, err := ParseOpen(body, IPv4); err == nil {
+			o.SendsIDs = false
 			if again, err := ParseOpen(o.Append(nil, IPv4)[HeaderSize:], IPv4); err != nil || again != o {
 				t.Errorf("%+v became %+v, %v", o, again, err)
 			}
@@ -157,7 +158,11 @@ func FuzzUpdate(f *testing.F) {
 	f.Add(updateBody(origin+hop+"400206 0202 fbf5 5ba0 c01106 0201 00010000 c00706 5ba0c0000201 c01208 00010001c0000209", nlri), false, true, false)
 	f.Fuzz(func(t *testing.T, body []byte, ipv6, fromNarrow, toNarrow bool) {
 		family := map[bool]Family{false: IPv4, true: IPv6}[ipv6]
-		u, err := (&Parser{Family: family, Narrow: fromNarrow, OwnType: ownType}).Parse(body[:min(len(body), MaxSize-HeaderSize)])
+		body = body[:min(len(body), MaxSize-HeaderSize)]
+		if u, err := (&Parser{Family: family, Narrow: fromNarrow, Internal: true, PathIDs: true}).Parse(body); err == nil && len(u.AnnouncedIDs) != len(u.Announced) {
+			t.Errorf("%+v", u)
+		}
+		u, err := (&Parser{Family: family, Narrow: fromNarrow, OwnType: ownType}).Parse(body)
 		if err != nil || u.Fault != nil || len(u.Announced) == 0 || !Transit(u.Transit).Fits(len(u.Own)) {
 			return
 		}

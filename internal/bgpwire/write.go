@@ -56,6 +56,16 @@ func (w *Writer) EndOfRIB() {
 	w.appendWithdrawal()
 }
 
+// AppendEndOfRIB appends the same marker, for a session that has no routes to send.
+func AppendEndOfRIB(b []byte, f Family) []byte {
+	w := Writer{out: b, NextHop: netip.IPv6Unspecified()}
+	if f == IPv4 {
+		w.NextHop = netip.IPv4Unspecified()
+	}
+	w.EndOfRIB()
+	return w.out
+}
+
 // Take returns the messages so far. They last until the Writer's next call.
 func (w *Writer) Take() []byte {
 	w.finish()

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -25,8 +26,10 @@ const (
 type Guard struct {
 	// Password is empty for none.
 	Password string
-	// TTL demands a TTL of 255. Without it we send with a TTL of 1.
+	// TTL demands a TTL of 255.
 	TTL bool
+	// Multihop lets our packets cross routers. Without it or TTL, they have a TTL of 1.
+	Multihop bool
 }
 
 // socket sets options, and keeps the first error.
@@ -54,7 +57,7 @@ func (s *socket) setTTL(send int, demandFull bool) {
 		level, sent, least = unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, unix.IPV6_MINHOPCOUNT
 	}
 	if demandFull {
-		send, floor = fullTTL, fullTTL
+		floor = fullTTL
 	}
 	s.set(level, sent, send)
 	s.set(level, least, floor)
@@ -88,25 +91,13 @@ func (s *socket) shorten() {
 }
 
 func (s *socket) guard(peer netip.Addr, g Guard) {
-	if s.setTTL(1, g.TTL); g.Password != "" {
+	send := 1
+	if g.TTL || g.Multihop {
+		send = fullTTL
+	}
+	if s.setTTL(send, g.TTL); g.Password != "" {
 		s.setPassword(peer, g.Password)
 	}
-}
-
-// Check reports whether the kernel can apply a guard.
-func Check(peer netip.Addr, g Guard) error {
-	family := unix.AF_INET
-	if peer.Is6() {
-		family = unix.AF_INET6
-	}
-	fd, err := unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, unix.IPPROTO_TCP)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	s := socket{fd: fd, ipv6: peer.Is6()}
-	s.guard(peer, g)
-	return s.err
 }
 
 // Dial connects from a local address.
@@ -126,7 +117,15 @@ type Listener struct {
 }
 
 // Listen starts a Listener, with the guards in place before the first packet.
+// On an unspecified address it listens for the IP version of the peers.
 func Listen(local netip.AddrPort, peers map[netip.Addr]Guard) (*Listener, error) {
+	for peer := range peers {
+		if local.Addr().IsUnspecified() && peer.Is4() { // each socket has one IP version
+			local = netip.AddrPortFrom(netip.IPv4Unspecified(), local.Port())
+		} else if local.Addr().IsUnspecified() {
+			local = netip.AddrPortFrom(netip.IPv6Unspecified(), local.Port())
+		}
+	}
 	l := &Listener{addr: local.Addr(), passwords: map[netip.Addr]string{}}
 	config := net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, c syscall.RawConn) error {
 		return with(c, l.addr, func(s *socket) {
@@ -136,12 +135,27 @@ func Listen(local netip.AddrPort, peers map[netip.Addr]Guard) (*Listener, error)
 		})
 	}}
 	config.SetMultipathTCP(false) // with it, peers get in without the password
-	inner, err := config.Listen(context.Background(), "tcp", local.String())
+	inner, err := config.Listen(context.Background(), map[bool]string{false: "tcp4", true: "tcp6"}[l.addr.Is6()], local.String())
 	if err != nil {
 		return nil, err
 	}
 	l.TCPListener = inner.(*net.TCPListener)
 	return l, nil
+}
+
+// Serve hands each connection to admit, until the Listener is closed.
+func (l *Listener) Serve(admit func(conn *net.TCPConn, from netip.Addr)) {
+	for {
+		conn, err := l.AcceptTCP()
+		switch {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil: // such as a lack of file descriptors
+			time.Sleep(10 * time.Millisecond)
+		default:
+			admit(conn, conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr())
+		}
+	}
 }
 
 // SetPeers replaces the guards for new connections. It is not safe for concurrent use.
