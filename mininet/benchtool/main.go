@@ -16,6 +16,7 @@ func main() {
 		gobgpCommand(),
 		relayCommand(),
 		tableCommand(),
+		floodCommand(),
 	)
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "benchtool:", err)

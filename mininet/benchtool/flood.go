@@ -1,0 +1,131 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"os"
+	"runtime"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	longestFlood = time.Minute
+	// burstSize is small enough for the waiting packets to stay in the processor's cache.
+	burstSize = 4096
+)
+
+// floodResult is what the command prints.
+type floodResult struct {
+	Offered int `json:"offered"`
+	// Seconds is the time for which packets were on offer.
+	Seconds float64 `json:"seconds"`
+}
+
+func floodCommand() *cobra.Command {
+	var via, mac, to string
+	var length time.Duration
+	var bursts bool
+	cmd := &cobra.Command{
+		Use: "flood", Short: "Send minimum-size packets with random sources and IPv4 Identifications into a veth", Args: cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error {
+			gateway, errMAC := net.ParseMAC(mac)
+			victim, errTo := netip.ParseAddr(to)
+			if errMAC != nil || errTo != nil || len(gateway) != 6 || !victim.Is4() || length <= 0 || length > longestFlood {
+				return fmt.Errorf("want an Ethernet address in --mac, an IPv4 address in --to, and --for up to %s", longestFlood)
+			}
+			link, err := sealedVeth(via)
+			if err != nil {
+				return err
+			}
+			f, err := newForger(link.Index, floodTemplate(gateway, link.HardwareAddr, victim))
+			if err != nil {
+				return err
+			}
+			var busy time.Duration
+			if bursts {
+				busy, err = floodInBursts(f, link.Index, length)
+			} else {
+				busy, err = floodSteadily(f, length)
+			}
+			if err != nil {
+				return err
+			}
+			return json.NewEncoder(os.Stdout).Encode(floodResult{f.offered, busy.Seconds()})
+		},
+	}
+	cmd.Flags().StringVar(&via, "interface", "", "the veth to send from")
+	cmd.Flags().StringVar(&mac, "mac", "", "the Ethernet destination")
+	cmd.Flags().StringVar(&to, "to", "", "the IPv4 destination")
+	cmd.Flags().DurationVar(&length, "for", time.Second, "how long to go on")
+	cmd.Flags().BoolVar(&bursts, "bursts", false, "queue packets ahead, and time only how fast the other end takes them")
+	return cmd
+}
+
+// sealedVeth finds a veth, provided that the lab's private /run is mounted.
+func sealedVeth(name string) (*netlink.LinkAttrs, error) {
+	if _, err := os.Stat("/run/switches.netns"); err != nil {
+		return nil, errors.New("a flood is sent only inside the lab; run `mininet/lab bench flood`")
+	}
+	link, err := netlink.LinkByName(name)
+	if err != nil || link.Type() != "veth" {
+		return nil, fmt.Errorf("--interface %q is no veth of this namespace", name)
+	}
+	return link.Attrs(), nil
+}
+
+func floodSteadily(f *forger, length time.Duration) (time.Duration, error) {
+	err, start := unix.SetsockoptInt(f.fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1), time.Now()
+	for err == nil && time.Since(start) < length {
+		err = f.send(floodBatch)
+	}
+	return time.Since(start), err
+}
+
+// floodInBursts saturates a filter that is faster than a socket. Packets gather
+// behind a shut token bucket. Once that opens, this core does nothing but pass them
+// from the queue to the filter. It returns the time that this takes, with each
+// burst at the median pace, so that an interruption does not count.
+func floodInBursts(f *forger, ifindex int, length time.Duration) (time.Duration, error) {
+	runtime.LockOSThread()
+	// Ahead of ksoftirqd, which would share the work.
+	if err := unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20); err != nil {
+		return 0, err
+	}
+	root := netlink.QdiscAttrs{LinkIndex: ifindex, Parent: netlink.HANDLE_ROOT, Handle: netlink.MakeHandle(1, 0)}
+	shut := &netlink.Tbf{QdiscAttrs: root, Rate: 1000, Buffer: netlink.Xmittime(1000, 200), Limit: 64 << 20}
+	open := &netlink.Tbf{QdiscAttrs: root, Rate: math.MaxUint32, Buffer: netlink.Xmittime(math.MaxUint32, 64<<20), Limit: shut.Limit}
+	defer func() { _ = netlink.QdiscDel(open) }()
+
+	var paces []float64
+	for end := time.Now().Add(length); time.Now().Before(end); {
+		err, before := netlink.QdiscReplace(shut), f.offered
+		for err == nil && f.offered-before < burstSize {
+			err = f.send(floodBatch)
+		}
+		err = errors.Join(err, netlink.QdiscReplace(open))
+		start := time.Now()
+		for waiting := 1; waiting > 0 && err == nil; {
+			if err = f.send(1); err == nil { // which makes the kernel work on the queue
+				waiting, err = unix.IoctlGetInt(f.fd, unix.SIOCOUTQ)
+			}
+			if time.Since(start) > 5*time.Second {
+				err = errors.New("the other end holds on to packets")
+			}
+		}
+		if err != nil {
+			return 0, fmt.Errorf("sending a burst: %w", err)
+		}
+		paces = append(paces, float64(time.Since(start))/float64(f.offered-before))
+	}
+	slices.Sort(paces)
+	return time.Duration(paces[len(paces)/2] * float64(f.offered)), nil
+}
