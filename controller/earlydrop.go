@@ -159,6 +159,8 @@ func (p *portPrograms) attach(ns *portprog.Namespace, port programPort, stamps b
 	switch {
 	case p.stopped: // the ports are a successor's
 		return true
+	case p.cfg.Cluster != nil && current != 0 && p.attached[port].id != 0 && p.attached[port].id != current: // as we will soon hear
+		return true
 	case d == nil: // an earlier run's program agrees with the flows until takeOver
 		return current != 0 && (!stamps || ns.Attached(port.Port))
 	case d.following && current != 0 && p.attached[port] == attachment{current, stamps} && (!stamps || ns.Attached(port.Port)):
@@ -193,7 +195,7 @@ func (p *portPrograms) reconfigure(cfg *config.Config) {
 	for _, sw := range cfg.AS.Switches {
 		if d := p.early[sw.Name]; !cfg.EarlyDrop && d != nil {
 			d.stop()
-		} else if cfg.EarlyDrop && !p.cfg.EarlyDrop {
+		} else if cfg.EarlyDrop && !p.cfg.EarlyDrop && cfg.Inline == nil {
 			p.switches.Reconnect(sw.Name)
 		}
 	}
@@ -201,12 +203,12 @@ func (p *portPrograms) reconfigure(cfg *config.Config) {
 }
 
 // renew extends the lease under which the programs of a replica drop, and logs
-// what has changed. It is cheap.
-func (p *portPrograms) renew() {
+// what has changed. A switch that is away may be obeying a successor.
+func (p *portPrograms) renew(switches map[string]ofswitch.Status) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for _, d := range p.early {
-		if d.following {
+	for sw, d := range p.early {
+		if d.following && switches[sw].Connected {
 			d.filter.Renew()
 		}
 	}

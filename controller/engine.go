@@ -38,6 +38,7 @@ type engine struct {
 	live     atomic.Pointer[config.Config]
 	source   bgp.Source
 	switches *ofswitch.Manager
+	ports    *portPrograms // idle in inline mode
 	calls    chan func()
 	stopped  chan struct{}
 
@@ -86,10 +87,16 @@ func newEngine(p *process, cfg *config.Config, hostMAC openflow.MAC, source bgp.
 			e.punts[punt{sw.Name, kind}] = 0
 		}
 	}
-	e.switches = ofswitch.NewManager(ofswitch.Options{
+	e.ports = newPortPrograms(cfg, e.log)
+	opts := ofswitch.Options{
 		Switches: switchNames(cfg.AS), Unmanaged: []openflow.Table{pipeline.Wanted}, Spare: pipeline.Relearnable, Hold: pipeline.FromRoutes,
 		Standby: !e.leading, Log: e.log.Named("openflow"),
-	})
+	}
+	if cfg.Inline == nil {
+		opts.Follow = e.ports.follow
+	}
+	e.switches = ofswitch.NewManager(opts)
+	e.ports.switches = e.switches
 	if cfg.Inline != nil {
 		inline.Wire(cfg.AS, e.out)
 		e.validation = e.newValidation(pipeline.Wire)

@@ -74,6 +74,7 @@ var (
 	mErrors        = counter("switch_errors", "OpenFlow errors from the switch.", "switch", "kind")
 	mTurnedAway    = counter("switches_refused", "OpenFlow connections turned away.", "reason")
 	mDrift         = counter("switch_drift", "Flows and meters that someone else added, changed or removed.", "switch")
+	mEarlyDrop     = gauge("switch_early_drop", "Whether forgeries are dropped in XDP on all of the switch's ports.", "switch")
 	mReady         = gauge("ready", "Whether /readyz succeeds.")
 
 	mProblem       = gauge("problem", "Whether the daemon has a standing problem of this kind.", "kind")
@@ -218,6 +219,7 @@ func (c collector) collectBGP(to sink, status api.Status) {
 func (c collector) collectSwitches(to sink, status api.Status) {
 	for _, sw := range status.Switches {
 		put(to, mPortsDown, len(sw.PortsDown), sw.Name)
+		put(to, mEarlyDrop, truth(sw.EarlyDrop == earlyDropOn), sw.Name)
 	}
 	for _, sw := range c.switches.Status() {
 		put(to, mConnected, truth(sw.Connected), sw.Name)

@@ -109,6 +109,7 @@ func (e *engine) reload(now time.Time, next *config.Config) ([]string, error) {
 	}
 	e.cfg = next
 	e.live.Store(next)
+	e.ports.reconfigure(next)
 	_ = e.level.UnmarshalText([]byte(next.Log.Level)) // the configuration has checked it
 	e.repeats.Window = next.Alarms.RepeatAfter
 	if e.guard != nil && touches(changed, "routeguard", "prefixes") {

@@ -57,6 +57,7 @@ func (e *engine) campaign(ctx context.Context) error {
 		<-e.stopped // a successor must not start while we still write
 		return ctx.Err()
 	}
+	e.ports.stop()
 	return errDeposed
 }
 

@@ -16,7 +16,6 @@ import (
 	"spoofgate/internal/pipeline"
 	"spoofgate/internal/topology"
 	"spoofgate/ofswitch"
-	"spoofgate/ofswitch/portprog"
 )
 
 const (
@@ -47,7 +46,7 @@ func (e *engine) newRouted(speaker bgp.Speaker, hostMAC openflow.MAC) *routed {
 	cfg := e.cfg
 	return &routed{
 		speaker: speaker, router: router.New(cfg.AS, hostMAC, cfg.BGP.Port, e.out), base: base.New(cfg.AS, &e.rib, cfg.Base, e.out),
-		programs: (&programs{as: cfg.AS, enabled: cfg.IPID, loaded: map[portprog.Port]bool{}}).ensure, ipidError: errNoSwitch,
+		programs: e.ports.ensure, ipidError: errNoSwitch,
 		setUpHost: func(cfg *config.Config) error { _, err := setUpHost(cfg); return err },
 		clock:     newClock(e.started), outbox: outbox{overtaken: map[netip.Prefix]uint64{}},
 	}
@@ -67,6 +66,7 @@ func (e *engine) tickRouted(now time.Time) {
 	if now.Sub(e.programsAt) >= programsEvery {
 		e.ensurePrograms(now)
 	}
+	e.ports.renew(e.status)
 	if e.tickClock(now); e.keeper != nil {
 		e.setProblem(problemStore, e.keeper.failure())
 	}

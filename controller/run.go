@@ -174,6 +174,7 @@ func (noRoutes) Close()                     {}
 func (e *engine) serve(outer context.Context, switches, rest net.Listener) error {
 	ctx, stop := context.WithCancelCause(outer)
 	defer stop(nil)
+	defer e.ports.close()
 	var wg sync.WaitGroup
 	wg.Go(func() { e.switches.Serve(ctx, e.access.guardSwitches(switches)) })
 	wg.Go(func() { stop(e.access.serveREST(ctx, rest, service{e}, metricsHandler(e), nil)) })

@@ -99,6 +99,9 @@ func (s service) snapshot(now time.Time) api.Status {
 		return status
 	}
 	status.Mode, status.Key, status.Sources = "routed", s.key(), s.base.Sources()
+	for i, sw := range status.Switches {
+		status.Switches[i].EarlyDrop = s.ports.state(sw.Name)
+	}
 	status.PublicKey = config.FormatPublicKey(s.cfg.Base.Key.Signer().Public().(ed25519.PublicKey))
 	for _, c := range s.base.Carriers() {
 		carrier := api.Carrier{Name: c.Carrier.String(), Bits: c.Carrier.Bits(), Available: c.Writable, Deployed: c.Legacy == nil}
@@ -144,7 +147,12 @@ func (e *engine) packets(ctx context.Context) []api.Packets {
 	// A switch that is away has no counters.
 	e.eachSwitch(ctx, func(ctx context.Context, sw string) {
 		for _, table := range pipeline.Counted {
-			counts, _ := e.switches.Count(ctx, sw, table)
+			counts, err := e.switches.Count(ctx, sw, table)
+			if err == nil && table == pipeline.Verdict {
+				for c, n := range e.ports.drops(sw) {
+					add(sw, c, n)
+				}
+			}
 			for label, n := range counts {
 				add(sw, label.(pipeline.Counter), n)
 			}
