@@ -152,7 +152,7 @@ func TestFlowsReturnToWhatTheyWere(t *testing.T) {
 	})
 }
 
-func TestRestartChangesNoFlowButEndsOurOwnInvocation(t *testing.T) {
+func TestRestartWithoutItsStateChangesNoFlowButEndsOurOwnInvocation(t *testing.T) {
 	r := newRig(t, network)
 	before := r.dump()
 	call[api.Invocation](r, http.MethodPost, "/v1/invocations", api.InvocationRequest{Prefix: "192.0.2.0/25", Settle: "100ms"})

@@ -71,12 +71,13 @@ func submatch(pattern *regexp.Regexp, text string) string {
 
 func TestExplainAgreesWithOVS(t *testing.T) {
 	codes, verdicts := map[string]string{}, map[string]int{}
-	for seed := range uint64(4) {
+	for seed := range uint64(5) {
 		rng := rand.New(rand.NewPCG(seed, 7))
-		r := newRig(t, network+fmt.Sprintf("base: {marks: %s, settle: 100ms, exceptions: [{source: 198.51.100.0/28, ports: [up]}]}", pick(rng, "one", "multiple")))
+		r := newRig(t, network+fmt.Sprintf("base: {marks: %s, source_chain: %v, settle: 100ms, exceptions: [{source: 198.51.100.0/28, ports: [up]}]}",
+			pick(rng, "one", "multiple"), seed < 4))
 		randomRoutes(r, rng)
 		for _, space := range spaces {
-			call[api.Invocation](r, http.MethodPost, "/v1/invocations", api.InvocationRequest{Prefix: space[1].String(), Chain: pick(rng, "source", "victim")})
+			call[api.Invocation](r, http.MethodPost, "/v1/invocations", api.InvocationRequest{Prefix: space[1].String(), Chain: pick(rng, []string{"source", "victim"}[seed/4:]...)})
 		}
 		r.synced()
 		for range 1000 {
