@@ -27,7 +27,7 @@ import (
 	"spoofgate/internal/rpki"
 )
 
-func put600(t *testing.T, path, content string) {
+func put600(t testing.TB, path, content string) {
 	if err := os.WriteFile(path+".new", []byte(content), 0o600); err != nil {
 		t.Fatal(err)
 	}
