@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..lab import Lab
-from . import (agreement, asymmetric, channel, dsav, failover, faults, flood, fragments, ipid, ipv6, itrace, machine,
-               monitor, paper, reload, restart, routing, save, savo, transitions, urpf)
+from . import (access, agreement, asymmetric, channel, dsav, failover, faults, flood, fragments, ipid, ipv6, itrace,
+               machine, monitor, paper, reload, restart, routing, save, savo, transitions, urpf)
 
 
 @dataclass
@@ -35,6 +35,8 @@ SCENARIOS = {
     "save": Scenario(save.run, "save", "SAVE's incoming tree after a link fails, between spoofgate routers"),
     "dsav": Scenario(dsav.run, "dsav", "DSAV's seven nodes, inline before Linux routers", needs_frr=True),
     "channel": Scenario(channel.run, "channel", "SAVE and DSAV with a logical, a silent and a wrongly keyed neighbour"),
+    "access": Scenario(access.run, "access", "tokens, TCP-MD5, TTL security, prefix limits and an ARP storm",
+                       needs_frr=True),
     "itrace": Scenario(itrace.run, "itrace", "a true, a hijacked and a padded route, and the route guard",
                        needs_frr=True),
     "restart": Scenario(restart.run, "faults", "daemons that are killed while they filter", needs_frr=True),
