@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"runtime"
+	"syscall"
 	"testing"
 
 	"spoofgate/internal/bgpwire"
@@ -32,6 +33,22 @@ func liveHeap() float64 {
 	return float64(stats.HeapAlloc)
 }
 
+// measure starts the timer, and also counts processor time, which other load changes less.
+func measure(b *testing.B) (stop func()) {
+	used := func() int64 {
+		var usage syscall.Rusage
+		_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage)
+		return usage.Utime.Nano() + usage.Stime.Nano()
+	}
+	b.ReportAllocs()
+	b.ResetTimer()
+	before := used()
+	return func() {
+		b.StopTimer()
+		b.ReportMetric(float64(used()-before)/float64(b.N), "cpu-ns/op")
+	}
+}
+
 // BenchmarkTransit takes b.N routes, each in its own UPDATE, from one socket
 // through the RIB to another, with a new attribute. The baseline is the same bytes
 // through one socket. Give it a table's size, as in -benchtime 930000x.
@@ -41,17 +58,17 @@ func BenchmarkTransit(b *testing.B) {
 		rig.Close()
 		from, to := socketPair(rig)
 		table := from.table(b.N)
-		b.ResetTimer()
+		stop := measure(b)
 		go from.write(table)
 		skim(b, to, b.N+1)
+		stop()
 	})
 	b.Run("speaker", func(b *testing.B) {
 		rig := startBench(b, setup{})
 		from, to := rig.join("customer", nil), rig.joinDeaf("peer", nil)
 		table, done := from.table(b.N), make(chan struct{})
 		before := liveHeap()
-		b.ReportAllocs()
-		b.ResetTimer()
+		stop := measure(b)
 		go from.write(table)
 		go func() { skim(b, to.conn, b.N+1); close(done) }()
 		var list []Announcement
@@ -64,7 +81,7 @@ func BenchmarkTransit(b *testing.B) {
 			}
 		}
 		<-done
-		b.StopTimer()
+		stop()
 		b.ReportMetric((liveHeap()-before)/float64(b.N), "kept-B/op")
 		runtime.KeepAlive(table)
 		runtime.KeepAlive(rig)

@@ -29,6 +29,7 @@ var (
 )
 
 // startGoBGP starts a real server with one peer, which must show the password and a full TTL.
+// It writes global variables, so its tests cannot run in parallel.
 func startGoBGP(t *testing.T, global *api.Global, peer *api.Peer) *server.BgpServer {
 	quiet := log.NewDefaultLogger()
 	quiet.SetLevel(log.PanicLevel)
@@ -46,7 +47,6 @@ func startGoBGP(t *testing.T, global *api.Global, peer *api.Peer) *server.BgpSer
 }
 
 func TestTheWatcherHearsEveryPathOfGoBGP(t *testing.T) {
-	t.Parallel()
 	source, opts := startWatcher(t)
 	peer := &api.Peer{
 		Conf: &api.PeerConf{NeighborAddress: opts.Listen.Addr().String()}, Timers: &api.Timers{Config: &api.TimersConfig{ConnectRetry: 1}},
@@ -96,7 +96,6 @@ func TestTheWatcherHearsEveryPathOfGoBGP(t *testing.T) {
 }
 
 func TestWithGoBGPThroughARestart(t *testing.T) {
-	t.Parallel()
 	b := startBench(t, setup{customer: guarded})
 	n, ctx := b.as.Neighbors[0], t.Context()
 	srv := startGoBGP(t, &api.Global{Asn: n.ASN, ListenPort: int32(b.opts.Port), ListenAddresses: []string{n.Addresses[0].String()}}, &api.Peer{

@@ -1,6 +1,7 @@
 package bgp
 
 import (
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -8,6 +9,7 @@ import (
 	packet "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
 	"spoofgate/internal/bgpwire"
+	"spoofgate/internal/topology"
 )
 
 const other = "192.0.2.0/24"
@@ -118,6 +120,41 @@ func TestARestartHoldsRoutesBackOnlySoLong(t *testing.T) {
 	b := startBench(t, setup{restarting: true, limits: func(l *limits) { l.deferral = 200 * time.Millisecond }})
 	b.Announce(Announcement{Prefix: pfx(prefix)})
 	b.join("peer", nil).sees("open", "keepalive", "+"+prefix, "end")
+}
+
+// Both dial at once, so their connections often collide.
+func TestTwoSpeakersKeepEachOthersRoutesThroughRestarts(t *testing.T) {
+	b := startBench(t, setup{})
+	n := b.as.Neighbors[0]
+	us := &topology.Neighbor{
+		ASN: ourASN, SendAttribute: true, Addresses: []netip.Addr{n.Port.Addresses[0].Addr()},
+		Port: &topology.Port{Addresses: []netip.Prefix{netip.PrefixFrom(n.Addresses[0], 29)}},
+	}
+	opts := b.opts
+	opts.AS, opts.RouterID = asOf(us), n.Addresses[0]
+	opts.AS.Number = n.ASN
+	for restart := range 20 {
+		them, err := Start(opts)
+		must(t, err)
+		them.Restarting(true)
+		them.Enable(us, true)
+		b.mu.Lock()
+		p := b.speaker.peers[n.Addresses[0]]
+		p.hangUp()
+		p.backoff = 0
+		p.connect()
+		b.mu.Unlock()
+		them.Announce(Announcement{Prefix: pfx(prefix), Attribute: marked(restart)})
+		them.Restarting(false)
+		for fresh := false; !fresh; {
+			u := <-b.Updates()
+			if u.Path == nil {
+				t.Errorf("restart %d lost the route: %+v", restart, b.session("customer"))
+			}
+			fresh = u.Path != nil && u.Path.Attribute.Links[0].Last == uint32(restart)
+		}
+		them.Close()
+	}
 }
 
 func TestCloseLeavesThePortToTheNextSpeaker(t *testing.T) {
