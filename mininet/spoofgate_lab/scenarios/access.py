@@ -21,7 +21,7 @@ STORM_RATE = 3000
 
 
 def configure(lab: Lab, **session: object) -> None:
-    """Restarts the shop's daemon with a scoped and a read-only token, and these keys for its neighbour."""
+    """Reloads the shop's daemon with a scoped and a read-only token, and these keys for its neighbour."""
     shop = lab.daemons["shop"]
     content = shop.read_config()
     content["neighbors"][0].update(session)
@@ -29,7 +29,8 @@ def configure(lab: Lab, **session: object) -> None:
     content["api"] = {"audit_log": "audit.log", "tokens": [
         {"name": "web", "file": "web.token", "role": "invoke", "prefixes": [lab.hosts["web"].ip()]},
         {"name": "viewer", "file": "viewer.token", "role": "read"}]}
-    shop.restart_with(content)
+    shop.write_config(content)
+    shop.cli("reload")
 
 
 def sessions(lab: Lab) -> list[dict[str, Any]]:
