@@ -37,7 +37,11 @@ FULL, QUICK = Sizes(0, 10_000, 200, 20, 12), Sizes(2000, 100, 10, 2, 0.4)
 def measure(bed: Testbed, chain: str, size: int, sizes: Sizes) -> Figures:
     say(f"The {chain} chain, with {size} prefixes ...")
     with transit(bed, chain, size) as t:
-        full = t.load() | {"change": t.changes(sizes.changes), "install": t.reinstall()}
+        full = t.load()
+        say(f"{full['flows']} flows were confirmed after {full['confirmed_seconds']:.1f} s. Single changes ...")
+        full["change"] = t.changes(sizes.changes)
+        say("Loading a fresh switch ...")
+        full["install"] = t.reinstall()
     say("The same flows through ovs-ofctl ...")
     full["ofctl"] = baselines.ofctl(bed, t.switch, f"{chain}-ofctl")
     say("Single changes to a small table ...")
