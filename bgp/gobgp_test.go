@@ -106,9 +106,20 @@ func TestWithGoBGPThroughARestart(t *testing.T) {
 	must(t, err)
 	_, err = srv.AddPath(ctx, &api.AddPathRequest{Path: path})
 	must(t, err)
+	// GoBGP races with itself if its paths are listed next to a change of the session.
+	settles := func(up bool) {
+		ovstest.Eventually(t, "GoBGP's session", func() (done bool) {
+			must(t, srv.ListPeer(ctx, &api.ListPeerRequest{}, func(p *api.Peer) {
+				done = up == (p.GetState().GetSessionState() == api.PeerState_ESTABLISHED)
+			}))
+			return done
+		})
+	}
 	// holds waits until GoBGP has just these of our routes, each with its attribute.
-	holds := func(want ...string) {
+	holds := func(up bool, want ...string) {
 		t.Helper()
+		settles(up)
+		defer settles(up)
 		b.await("GoBGP to hold "+strings.Join(want, ", "), func() bool {
 			var got []string
 			must(t, srv.ListPath(ctx, &api.ListPathRequest{Family: ipv4}, func(d *api.Destination) {
@@ -127,17 +138,17 @@ func TestWithGoBGPThroughARestart(t *testing.T) {
 	const third = "203.0.113.0/24"
 
 	b.Announce(own(prefix, false), own(third, false))
-	holds(prefix, third)
+	holds(true, prefix, third)
 	b.await("GoBGP's route", func() bool { return b.route(other) != nil && b.session("customer").Synced })
 	if p := b.route(other); !slices.Equal(p.ASPath, []uint32{n.ASN, 65550}) || p.Attribute.Links[0].Last != 7 {
 		t.Errorf("received %+v", p)
 	}
 
 	b.Close()
-	holds(prefix+" stale", third+" stale")
+	holds(false, prefix+" stale", third+" stale")
 	b = startBench(t, setup{customer: guarded, port: b.opts.Port, restarting: true})
 	b.Announce(own(prefix, true))
-	holds(prefix, third+" stale")
+	holds(true, prefix, third+" stale")
 	b.Restarting(false)
-	holds(prefix)
+	holds(true, prefix)
 }

@@ -22,7 +22,7 @@ func (b *bench) alter(name string, change func(*topology.Neighbor)) *topology.Ne
 }
 
 func TestAChangeOfPolicyKeepsTheSession(t *testing.T) {
-	b := newBench(t, setup{})
+	b := newBench(t)
 	peer, provider := b.peers["peer"], b.peers["provider"]
 	since := b.session("peer").Since
 	peer.announce("0.0.0.0/0", []uint32{peer.ASN})

@@ -14,7 +14,7 @@ import (
 )
 
 func TestExportFollowsRelationships(t *testing.T) {
-	b := newBench(t, setup{})
+	b := newBench(t)
 	customer, peer, provider := b.peers["customer"], b.peers["peer"], b.peers["provider"]
 	provider.announce(prefix, []uint32{provider.ASN, 64510})
 	b.heardBy("customer", "plain")
@@ -34,7 +34,7 @@ func TestExportFollowsRelationships(t *testing.T) {
 }
 
 func TestAttributeIsReplacedAndTheRestTravelsOn(t *testing.T) {
-	b := newBench(t, setup{})
+	b := newBench(t)
 	provider, customer, plain := b.peers["provider"], b.peers["customer"], b.peers["plain"]
 	theirs := Attribute{Links: []Link{{Carrier: IPID, Last: provider.ASN}}}
 	provider.announce(prefix, []uint32{provider.ASN}, base(theirs.Encode()), packet.NewPathAttributeMultiExitDisc(5),
@@ -63,7 +63,7 @@ func TestAttributeIsReplacedAndTheRestTravelsOn(t *testing.T) {
 }
 
 func TestBadInputCostsNeitherSessionNorOtherRoutes(t *testing.T) {
-	b := newBench(t, setup{})
+	b := newBench(t)
 	customer := b.peers["customer"]
 	customer.announce("192.0.2.0/25", []uint32{64999})
 	customer.announce("0.0.0.0/0", []uint32{customer.ASN})
@@ -76,7 +76,7 @@ func TestBadInputCostsNeitherSessionNorOtherRoutes(t *testing.T) {
 }
 
 func TestOversizedRoutesShedAttributes(t *testing.T) {
-	b := newBench(t, setup{})
+	b := newBench(t)
 	customer, peer := b.peers["customer"], b.peers["peer"]
 	customer.announce(prefix, []uint32{customer.ASN}, packet.NewPathAttributeCommunities(make([]uint32, 1010)))
 	b.heardBy("peer", "provider", "plain")
@@ -91,7 +91,7 @@ func TestOversizedRoutesShedAttributes(t *testing.T) {
 }
 
 func TestAMalformedUpdateWithdrawsItsRoute(t *testing.T) {
-	b := newBench(t, setup{})
+	b := newBench(t)
 	customer := b.peers["customer"]
 	customer.announce(prefix, []uint32{customer.ASN})
 	b.heardBy("peer", "provider", "plain")
@@ -103,7 +103,7 @@ func TestAMalformedUpdateWithdrawsItsRoute(t *testing.T) {
 }
 
 func TestOnlyChangesAreSentUnlessTheNeighbourAsks(t *testing.T) {
-	b := newBench(t, setup{})
+	b := newBench(t)
 	peer, plain := b.peers["peer"], b.peers["plain"]
 	peer.until("end")
 	plain.until("end")
@@ -120,31 +120,33 @@ func TestOnlyChangesAreSentUnlessTheNeighbourAsks(t *testing.T) {
 	b.await("the route again", func() bool { return count(plain) == 2 })
 }
 
-func announceMany(b *bench, count, version int) {
-	for i := range count {
+// many routes are several times what the sockets hold.
+const many = 30_000
+
+func announceMany(b *bench, version int) {
+	for i := range many {
 		b.Announce(Announcement{Prefix: nth(i), Attribute: marked(i + version)})
 	}
 }
 
 func TestUrgentRoutesOvertakeAndWaitingOnesCoalesce(t *testing.T) {
-	const count = 30_000 // many times what the sockets hold
 	b := startBench(t, setup{})
-	announceMany(b, count, 0)
+	announceMany(b, 0)
 	b.Announce(Announcement{Prefix: pfx(prefix), Urgent: true})
 	p := b.joinDeaf("peer", nil)
-	announceMany(b, count, 1)
-	announceMany(b, count, 2)
-	b.Announce(Announcement{Prefix: nth(count - 1), Attribute: marked(count + 1), Urgent: true})
+	announceMany(b, 1)
+	announceMany(b, 2)
+	b.Announce(Announcement{Prefix: nth(many - 1), Attribute: marked(many + 1), Urgent: true})
 	go p.read()
 	events := p.until("end")
-	if first, late := slices.Index(events, "+"+prefix), slices.Index(events, "+"+nth(count-1).String()); first != 2 || late > count/4 {
+	if first, late := slices.Index(events, "+"+prefix), slices.Index(events, "+"+nth(many-1).String()); first != 2 || late > many/4 {
 		t.Errorf("the urgent routes came in places %d and %d", first, late)
 	}
-	b.Announce(Announcement{Prefix: nth(count)})
-	if events = p.until("+" + nth(count).String()); len(events) > count*5/4 {
-		t.Errorf("%d updates for %d routes", len(events), count)
+	b.Announce(Announcement{Prefix: nth(many)})
+	if events = p.until("+" + nth(many).String()); len(events) > many*5/4 {
+		t.Errorf("%d updates for %d routes", len(events), many)
 	}
-	for i := range count {
+	for i := range many {
 		if got := p.attribute(nth(i).String(), DefaultAttributeType).(*packet.PathAttributeUnknown); !slices.Equal(got.Value, marked(i+2)) {
 			t.Fatalf("route %d is out of date", i)
 		}
@@ -154,7 +156,7 @@ func TestUrgentRoutesOvertakeAndWaitingOnesCoalesce(t *testing.T) {
 func TestANeighbourThatReadsNothingIsDropped(t *testing.T) {
 	b := startBench(t, setup{limits: func(l *limits) { l.sendHold = 200 * time.Millisecond }})
 	b.joinDeaf("peer", func(o *bgpwire.Open) { o.Hold = 0 })
-	announceMany(b, 30_000, 0)
+	announceMany(b, 0)
 	b.await("the send hold timer", func() bool { return strings.Contains(b.session("peer").LastError, "(8/0)") })
 }
 

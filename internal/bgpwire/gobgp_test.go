@@ -124,7 +124,7 @@ func TestRoutesFromGoBGPReturnToIt(t *testing.T) {
 		for _, segment := range sent.path {
 			wantPath = append(wantPath, segment.GetAS()...)
 		}
-		attributes := append(sent.attributes, packet.NewPathAttributeUnknown(passedOn, ownType, []byte("new")))
+		attributes := append(slices.Clone(sent.attributes), packet.NewPathAttributeUnknown(passedOn, ownType, []byte("new")))
 		slices.SortFunc(attributes, func(a, b packet.PathAttributeInterface) int { return int(a.GetType()) - int(b.GetType()) })
 		prefixes, path, others := readBack(t, w.Take())
 		if !slices.Equal(prefixes, sent.prefixes) || !slices.Equal(path, wantPath) || fmt.Sprint(others) != fmt.Sprint(attributes) {

@@ -95,8 +95,8 @@ func (w *Writer) appendWithdrawal() {
 		w.appendUpdate(w.prefixes, nil, nil, nil)
 		return
 	}
-	unreach := append(appendAttributeHeader(w.scratch[:0], flagOptional, attrUnreach, 3+len(w.prefixes)), 0, byte(IPv6), unicast)
-	w.scratch = append(unreach, w.prefixes...)
+	header := appendAttributeHeader(w.scratch[:0], flagOptional, attrUnreach, 3+len(w.prefixes))
+	w.scratch = append(append(header, 0, byte(IPv6), unicast), w.prefixes...)
 	w.appendUpdate(nil, w.scratch, nil, nil)
 }
 
