@@ -23,6 +23,7 @@ import (
 	"spoofgate/internal/forensics"
 	"spoofgate/internal/kernelfib"
 	"spoofgate/internal/openflow"
+	"spoofgate/internal/web"
 )
 
 // process is what outlasts an engine. A replica gets a new engine each time that it is deposed.
@@ -177,7 +178,7 @@ func (e *engine) serve(outer context.Context, switches, rest net.Listener) error
 	defer e.ports.close()
 	var wg sync.WaitGroup
 	wg.Go(func() { e.switches.Serve(ctx, e.access.guardSwitches(switches)) })
-	wg.Go(func() { stop(e.access.serveREST(ctx, rest, service{e}, metricsHandler(e), nil)) })
+	wg.Go(func() { stop(e.access.serveREST(ctx, rest, service{e}, metricsHandler(e), web.Handler())) })
 	wg.Go(func() { e.reloadOn(ctx, e.hangups) })
 	if e.member != nil {
 		wg.Go(func() { stop(e.campaign(ctx)) })

@@ -1,0 +1,61 @@
+package controller
+
+import (
+	"github.com/chromedp/cdproto/cdp"
+	cdppage "github.com/chromedp/cdproto/page"
+	"github.com/chromedp/cdproto/target"
+	"github.com/chromedp/chromedp"
+)
+
+func (p pageTest) restsWhileHidden() {
+	const state = "(await import('./ui/state.js'))"
+	if _, err := chromedp.CallBrowser(p.ctx, target.CreateTarget, target.CreateTargetParams{URL: "about:blank"}); err != nil {
+		p.t.Fatal(err)
+	}
+	p.is("document.hidden", "true")
+	// A poll that is due calls fetch before it first yields.
+	p.is("(s => { const real = fetch; let n = 0; fetch = (...a) => (n++, real(...a)); s.poll(); fetch = real; return n; })("+state+")", "0")
+	p.eval("window.before = " + state + ".state.updated")
+	if _, err := chromedp.Call(p.ctx, cdppage.BringToFront, cdp.Empty{}); err != nil {
+		p.t.Fatal(err)
+	}
+	p.is(state+".state.updated > before", "true")
+}
+
+// computesRates gives the page's module readings of one counter, as [second, packets].
+// Without packets the counter is left out, and with -1 its switch is away.
+func (p pageTest) computesRates() {
+	const rates = `(({Rates}, readings) => {
+		const r = new Rates();
+		for (const [second, packets] of readings) {
+			r.add(1000 * second, {switches: [{name: 's1', connected: packets !== -1}],
+				packets: packets > 0 ? [{app: 'base', switch: 's1', outcome: 'dropped', packets}] : []});
+		}
+		return r.points.map(p => p.sums['base dropped'] ?? 0).join(' ');
+	})(await import('./ui/rates.js'), `
+	for readings, want := range map[string]string{
+		"[[0, 9000], [1, 9100], [2, 9200]]":                  "100 100",   // what came before is no burst
+		"[[0], [1, 100], [2, 200]]":                          "100 100",   // a new counter began at zero
+		"[[0, 9000], [1, 9100], [2, 5000], [3, 5100]]":       "100 0 100", // a part of it was reset
+		"[[0, 9000], [1], [2, 50], [3, 150]]":                "0 0 100",   // all of it was
+		"[[0, -1], [1, 9000], [2, 9100]]":                    "0 100",     // the switch arrives with old counts
+		"[[0, 100], [1, 200], [60, 900000], [61, 900100]]":   "100 100",   // the tab was hidden
+		"[[0, 100], [1, 200], [400, 900000], [401, 900050]]": "50",        // for longer than the graph is
+	} {
+		p.is(rates+readings+")", want)
+	}
+}
+
+func (p pageTest) losesTheDaemon() {
+	p.open("Overview")
+	p.r.ovs.Run("ovs-vsctl", "del-br", "s1")
+	p.shows("#health", "Switch s1 is not connected")
+	p.r.stop()
+	p.shows("#health", "No contact with the daemon", "old", "!Switch s1")
+	p.is("getComputedStyle(overview).opacity < 1", "true")
+	p.photograph("lost")
+	p.choose("Invoke…")
+	p.press("192.0.2.9\r")
+	p.choose("Invoke")
+	p.shows("#invoke-error", "does not answer")
+}

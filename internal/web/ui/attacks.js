@@ -1,0 +1,28 @@
+// What the daemon's own detection sees, if it is configured.
+
+import {card, code, detail, list, muted, table, tag} from './dom.js';
+import {count, rate, since} from './format.js';
+
+const RESPONSES = {
+  alerted: ['bad', 'Nothing was invoked.'], invoked: ['warn', 'The daemon has invoked.'], covered: ['warn', 'An invocation covers it.'],
+  dismissed: ['warn', 'Its invocation was revoked.'], failed: ['bad', 'The daemon cannot invoke:'],
+};
+
+const percent = share => `${Math.round(100 * share)}%`;
+
+// attacks lists those under way, each with its tone.
+export const attacks = status => (status.detect?.prefixes ?? []).filter(p => p.attack).map(({prefix, attack}) => {
+  const [tone, response] = RESPONSES[attack.response] ?? ['bad', attack.response];
+  return {tone, since: attack.since, what: `Attack on ${attack.host || prefix}`, text: `${attack.text}. ${response} ${attack.error ?? ''}`.trim()};
+});
+
+export const detectionCard = ({detect}) => detect && card(['Detection', muted('estimated from packet samples')],
+  table('Detection', detect.prefixes.toSorted((a, b) => Boolean(b.attack) - Boolean(a.attack)), [
+    ['Prefix', p => code(p.prefix)],
+    ['State', p => p.attack ? [tag('bad', 'attack'), ' ', muted(since(p.attack.since)), detail(`${p.attack.signal}; ${p.attack.response}`)] : tag('good', 'calm')],
+    ['Policy', p => p.action],
+    ['Per second', p => rate(p.rate), 'number'],
+    ['Sources', p => count(p.sources), 'number'],
+    ['Failing', p => percent(p.failing), 'number'],
+    ['Busiest hosts', p => list(p.hosts?.map(host => `${host.address} (${rate(host.rate)}/s)`)), 'wrap'],
+  ], 'No prefix is watched.', 20));
