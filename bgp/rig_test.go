@@ -2,6 +2,7 @@ package bgp
 
 import (
 	"cmp"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
@@ -43,13 +44,14 @@ type setup struct {
 	customer func(*topology.Neighbor)
 }
 
-func freePort(t testing.TB) uint16 {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer l.Close()
-	return l.Addr().(*net.TCPAddr).AddrPort().Port()
+// freePort stays below the kernel's own choices, as the port must be free on several addresses.
+func freePort(t testing.TB) (port uint16) {
+	ovstest.Eventually(t, "a free port", func() bool {
+		port = 10_000 + rand.N[uint16](20_000)
+		l, err := net.Listen("tcp", netip.AddrPortFrom(netip.MustParseAddr("127.77.0.1"), port).String())
+		return err == nil && l.Close() == nil
+	})
+	return port
 }
 
 func loopbackNeighbor(i int, name string) *topology.Neighbor {
