@@ -103,7 +103,7 @@ func (e *engine) useStateFile(ctx context.Context) (closeFile func(), err error)
 		return func() {}, nil
 	}
 	if err != nil {
-		return nil, fmt.Errorf("state.file: %w", err)
+		return nil, err
 	}
 	if err := e.restore(ctx, newKeeper(file)); err != nil {
 		return nil, errors.Join(fmt.Errorf("state.file %s: %w", e.cfg.State.File, err), file.Close())

@@ -71,22 +71,30 @@ func open(path string, options bolt.Options) (db *bolt.DB, err error) {
 // Inspect checks the pages of a file of the given size, and then has content
 // check what they hold. It does not write to the file.
 func Inspect(path string, size int64, content func(*bolt.Tx) error) error {
-	db, err := open(path, bolt.Options{ReadOnly: true, PreLoadFreelist: true})
+	// The size comes first, since the list of free pages may be in the missing part.
+	if err := view(path, false, func(tx *bolt.Tx) error {
+		if tx.Size() > size {
+			return fmt.Errorf("%w (it is cut off)", ErrCorrupt)
+		}
+		return nil
+	}); err != nil {
+		return err
+	}
+	return view(path, true, func(tx *bolt.Tx) error {
+		if err := inspectPages(tx); err != nil {
+			return err
+		}
+		return content(tx)
+	})
+}
+
+func view(path string, freelist bool, f func(*bolt.Tx) error) error {
+	db, err := open(path, bolt.Options{ReadOnly: true, PreLoadFreelist: freelist})
 	if err != nil {
 		return err
 	}
 	defer db.Close()
-	return Guarded(func() error {
-		return db.View(func(tx *bolt.Tx) error {
-			if tx.Size() > size {
-				return fmt.Errorf("%w (it is cut off)", ErrCorrupt)
-			}
-			if err := inspectPages(tx); err != nil {
-				return err
-			}
-			return content(tx)
-		})
-	})
+	return Guarded(func() error { return db.View(f) })
 }
 
 // inspectPages demands that every page is either free or in use. bbolt trusts

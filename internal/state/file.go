@@ -108,7 +108,7 @@ func (f *File) explain(err error) error {
 	case errors.Is(err, ErrLocked):
 		cure = "; stop that process, or give each daemon a state.file of its own"
 	case errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT):
-		cure = "; the disk is full and nothing was changed: make room and try again"
+		cure = "; make room and try again"
 	case errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS):
 		cure = "; set state.file to a path that the daemon may write"
 	}

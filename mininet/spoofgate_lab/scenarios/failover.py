@@ -26,16 +26,19 @@ def standing_by(lab: Lab, daemon: Daemon) -> bool:
 
 def succeed(lab: Lab, old: Daemon, host: str) -> Daemon:
     """Invokes for a host as a client would, at whichever replica takes it, and returns that one."""
-    start, others, request = time.monotonic(), [d for d in replicas(lab) if d is not old], {
-        "prefix": lab.hosts[host].ip()}
+    start, address = time.monotonic(), lab.hosts[host].ip()
+    others = [d for d in replicas(lab) if d is not old]
     until("a replica to take an invocation",
-          lambda: any(d.request("POST", "/v1/invocations", request)[0] < 300 for d in others), 30)
+          lambda: any(d.request("POST", "/v1/invocations", {"prefix": address})[0] < 300 for d in others), 30)
     new, = (d for d in others if d.in_charge())
-    id_, = (i["id"] for i in new.get("invocations")["invocations"] if i["prefix"] == request["prefix"] + "/32")
-    lab.await_phase(id_, "enforcing", [new.name, "transit", "src"])
+    id_, = (i["id"] for i in new.get("invocations")["invocations"] if i["prefix"] == f"{address}/32")
+    where = [new.name, "transit", "src"]
+    until("the invocation to spread",
+          lambda: all(lab.daemons[name].invocation(id_).get("state") == "confirmed" for name in where), 30)
     took = time.monotonic() - start
-    lab.check(f"{lab.phase}: a new invocation is enforced everywhere within {TAKEOVER} s", took < TAKEOVER,
+    lab.check(f"{lab.phase}: a new invocation is in every AS's switch within {TAKEOVER} s", took < TAKEOVER,
               f"{took:.1f} s, by {new.name}")
+    lab.await_phase(id_, "enforcing", where)
     lab.legit("hs", host)
     lab.forge("spoofed", "hl", "hs", host)
     return new

@@ -22,7 +22,7 @@ def start_with_clock(daemon: Daemon) -> None:
 
 def damaged(lab: Lab, file: Path) -> None:
     victim, good = lab.daemons["victim"], file.read_bytes()
-    for what, bad in (("cut off", good[:10000]), ("overwritten", good[:8192].ljust(len(good), b"\xa5"))):
+    for what, bad in (("cut off", good[:10000]), ("damaged", good[:8192].ljust(len(good), b"\xa5"))):
         file.write_bytes(bad)
         logged = len(victim.log())
         with contextlib.suppress(LabError):
@@ -30,7 +30,7 @@ def damaged(lab: Lab, file: Path) -> None:
         assert victim.process
         message = victim.log()[logged:].strip().rpartition("\n")[2]
         lab.check(f"a state file that is {what} stops the daemon, and stays as it is",
-                  victim.process.poll() and str(file) in message and "damaged" in message and file.read_bytes() == bad,
+                  victim.process.poll() and str(file) in message and what in message and file.read_bytes() == bad,
                   message)
         victim.process.kill()
         victim.process.wait()

@@ -5,7 +5,8 @@ from datetime import datetime
 from signal import SIGKILL
 
 from ..lab import Lab
-from ..waiting import until
+from ..routers import Daemon
+from ..waiting import until, within
 from .streams import MARGIN, Streams, own_invocations, standing
 
 
@@ -18,10 +19,18 @@ def rotate_keys(lab: Lab, id_: str) -> None:
     lab.network.converge()
 
 
+def resumed(lab: Lab, daemon: Daemon, id_: str, before: dict[str, object], flows: set[str]) -> None:
+    after, sent = standing(daemon, id_), daemon.metric("switch_flow_mods_total")
+    changed, who = flows ^ lab.network.ovs.flows(daemon.switches[0]), f"{lab.phase}: {daemon.name}"
+    lab.check(f"{who} resumes the invocation, with the same marks", after == before,
+              "" if after == before else f"{before} became {after}")
+    lab.check(f"{who} ends with the flows that it had", not changed, "; ".join(sorted(changed)))
+    lab.check(f"{who} sends only the difference", sent < len(flows) / 10, f"{sent} changes to {len(flows)} flows")
+
+
 def crash(lab: Lab, name: str, id_: str) -> None:
     daemon = lab.daemons[name]
-    switch, = daemon.switches
-    before, flows = standing(daemon, id_), lab.network.ovs.flows(switch)
+    before, flows = standing(daemon, id_), lab.network.ovs.flows(daemon.switches[0])
     daemon.stop(SIGKILL)
     time.sleep(1)
     with lab.frr("legacy").frozen():
@@ -31,12 +40,42 @@ def crash(lab: Lab, name: str, id_: str) -> None:
         lab.check(f"{name} leaves the switch alone while a neighbour's routes are missing",
                   daemon.metric("switch_flow_mods_total") == 0 and daemon.request("GET", "/readyz")[0] == 503)
     lab.network.converge()
-    after, sent = standing(daemon, id_), daemon.metric("switch_flow_mods_total")
-    lab.check(f"{name} resumes the invocation, with the same marks", after == before,
-              "" if after == before else f"{before} became {after}")
-    changed = flows ^ lab.network.ovs.flows(switch)
-    lab.check(f"{name} ends with the flows that it had", not changed, "; ".join(sorted(changed)))
-    lab.check(f"{name} sends only the difference", sent < len(flows) / 10, f"{sent} changes to {len(flows)} flows")
+    resumed(lab, daemon, id_, before, flows)
+
+
+def crash_together(lab: Lab, id_: str) -> None:
+    """Each would wait for the other's routes before it sends its own."""
+    pair = [lab.daemons["src"], lab.daemons["transit"]]
+    before = [(standing(d, id_), lab.network.ovs.flows(d.switches[0])) for d in pair]
+    for daemon in pair:
+        daemon.stop(SIGKILL)
+    for daemon in pair:
+        daemon.start()
+    # They would give up on each other after a minute.
+    lab.check("neighbours that restart together do not wait for each other",
+              within(30, lambda: all(d.state() for d in pair)))
+    lab.network.converge()
+    for daemon, earlier in zip(pair, before):
+        resumed(lab, daemon, id_, *earlier)
+
+
+def crash_and_grow(lab: Lab) -> None:
+    """The new port and neighbour come first in the file, and must not take the numbers that the flows use."""
+    transit = lab.daemons["transit"]
+    content, flows = transit.read_config(), lab.network.ovs.flows(transit.switches[0])
+    content["switches"][0]["ports"].insert(0, {"name": "spare", "port": 99, "addresses": ["203.0.113.201/30"]})
+    content["neighbors"].insert(0, {"asn": 64499, "relationship": "customer", "addresses": ["203.0.113.202"]})
+    transit.stop(SIGKILL)
+    transit.write_config(content)
+    transit.start()
+    until("the daemon to be ready", lambda: transit.request("GET", "/readyz")[0] == 200, 30)
+    now = lab.network.ovs.flows(transit.switches[0])
+    lab.check("a new port at the top of the file adds flows and changes none", flows < now,
+              "; ".join(sorted(flows - now)))
+    for entries in (content["switches"][0]["ports"], content["neighbors"]):
+        del entries[0]
+    transit.restart_with(content)
+    lab.network.converge()
 
 
 def acknowledged(lab: Lab, first: str) -> None:
@@ -85,6 +124,10 @@ def run(lab: Lab) -> None:
     for name in ("victim", "transit"):
         with streams.through(f"{name} killed", f"Killing the daemon of {name}, and starting it again ..."):
             crash(lab, name, id_)
+    with streams.through("both killed", "Killing the daemons of two neighbours, and starting them together ..."):
+        crash_together(lab, id_)
+    with streams.through("new port", "Killing the transit daemon, and giving it another port and neighbour ..."):
+        crash_and_grow(lab)
     with streams.through("killed at once", "Killing the victim's daemon right after its answers ..."):
         acknowledged(lab, id_)
     abandoned(lab, streams, id_)
