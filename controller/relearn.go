@@ -14,6 +14,9 @@ const (
 	// no route has come for quietSession, or it has been up for longSession.
 	quietSession = 5 * time.Second
 	longSession  = 10 * time.Minute
+	// restartedSilence is how long a neighbour that says it has restarted gets to send
+	// its routes, before it is taken to be waiting for ours. FRR says so for minutes.
+	restartedSilence = time.Second
 	// relearnAtMost is how long we wait at the start for switches and neighbours that stay away.
 	relearnAtMost = time.Minute
 )
@@ -91,7 +94,7 @@ func (e *engine) stepRelearning(now time.Time) {
 		e.speaker.Restarting(false)
 		e.log.Info("the routes are whole again", zap.Duration("after", now.Sub(e.started)))
 	case e.previewed && !e.unblocked && decided && !e.outbox.holds(e.outbox.serial):
-		if speaker, ok := e.speaker.(interface{ Unblock() }); ok {
+		if speaker, ok := e.speaker.(bgp.Unblocker); ok {
 			speaker.Unblock()
 		}
 		e.unblocked = true
@@ -111,7 +114,7 @@ func (e *engine) heard(now time.Time) (all, allButRestarting bool) {
 	for _, s := range e.source.Status().Sessions {
 		port := s.Neighbor.Port
 		switch {
-		case s.Restarting && e.restarting && patient:
+		case s.Restarting && !s.Synced && e.restarting && patient && now.Sub(s.Since) >= restartedSilence:
 			all = false
 		case e.loading(now, s), s.State != bgp.Established && patient && (port == nil || !e.down[port.Socket]):
 			return false, false
