@@ -92,6 +92,7 @@ func (e *engine) reloadOn(ctx context.Context, signals <-chan os.Signal) {
 
 func (e *engine) reload(now time.Time, next *config.Config) ([]string, error) {
 	old := e.cfg
+	keepRouterID(next, old)
 	changed := changedKeys(old, next)
 	if err := e.checkReload(changed, next); err != nil {
 		return nil, err
@@ -128,6 +129,22 @@ func (e *engine) reload(now time.Time, next *config.Config) ([]string, error) {
 	}
 	e.step(now)
 	return changed, nil
+}
+
+// keepRouterID stops a change of the ports from changing the default router ID, which
+// is the first port's address, while BGP runs.
+func keepRouterID(next, old *config.Config) {
+	for _, port := range next.AS.Ports {
+		for _, own := range port.Addresses {
+			if !own.Addr().Is4() {
+				continue
+			}
+			if own.Addr() == next.BGP.RouterID && next.Inline == nil {
+				next.BGP.RouterID = old.BGP.RouterID
+			}
+			return
+		}
+	}
 }
 
 func (e *engine) checkReload(changed []string, next *config.Config) error {
