@@ -76,8 +76,7 @@ def itrace(plan: Plan, a: AS) -> dict[str, Any]:
     entries = [{"asn": b.asn, "prefixes": [str(p) for p in b.prefixes], "addresses": addresses(b),
                 "keys": [{"file": str(pair_key(a.name, b.name))}], "relay": b.described.itrace == "relay",
                 "relay_for": a.described.itrace == "relay"} for b in partners(plan, a).values()]
-    return {"samples": {"listen": f"{sflow_addresses(a)[1]}:6343"},
-            "itrace": {"addresses": addresses(a), "window": "3s", "partners": entries}} if a.described.itrace else {}
+    return {"itrace": {"addresses": addresses(a), "window": "3s", "partners": entries}} if a.described.itrace else {}
 
 
 def inline(plan: Plan, a: AS, routes: str) -> dict[str, Any]:
@@ -146,6 +145,7 @@ def spoofgate(plan: Plan, a: AS, public_keys: dict[str, str]) -> dict[str, Any]:
                           for host, via in a.described.static.items() for v in plan.versions],
         "routeguard": ROUTEGUARD,
         "forensics": {"file": "forensics.db"},
+        **({"samples": {"listen": f"{sflow_addresses(a)[1]}:6343"}} if a.described.sampling else {}),
         **itrace(plan, a),
         "base": {"settle": "1s", "origin_keys": [{"asn": plan.ases[name].asn, "public_key": public_keys[name]}
                                                  for name in a.described.trusts]},

@@ -43,6 +43,11 @@ class ASDescription:
     itrace: str = ""
 
     @property
+    def sampling(self) -> int:
+        """One in how many packets the switches sample, or 0 for none."""
+        return 1 if self.itrace else 10 if "detect" in self.config else 0
+
+    @property
     def replica_names(self) -> list[str]:
         return [self.name, *(f"{self.name}{n}" for n in range(2, self.replicas + 1))]
 
@@ -175,10 +180,12 @@ class Reader:
             a.itrace = self.choice(f["itrace"], ("partner", "relay"), "role in iTrace")
         if "switches" in f:
             a.switches = self.number(f["switches"], 1, 32)
-        if "replicas" in f:
-            self.read_replicas(f["replicas"], a)
         if "config" in f and self.pairs(f["config"]):
             a.config = yaml.safe_load(yaml.serialize(f["config"]))
+        if "replicas" in f:
+            self.read_replicas(f["replicas"], a)
+        if a.sampling and a.inline:
+            self.fail(f["config"], "the lab lays no sFlow cable to an inline daemon, and 'detect' needs one")
         a.prefixes = [self.network(item) for item in self.items(f.get("prefixes"))]
         a.hosts = [self.new_name(item) for item in self.items(f.get("hosts"))]
         ases[a.name] = a
@@ -201,8 +208,8 @@ class Reader:
 
     def read_replicas(self, node: yaml.Node, a: ASDescription) -> None:
         a.replicas = self.number(node, 1, 9)
-        if a.replicas > 1 and a.itrace:
-            self.fail(node, "the lab lays no sFlow cables to replicas; leave out 'itrace' or 'replicas'")
+        if a.replicas > 1 and a.sampling:
+            self.fail(node, "the lab lays no sFlow cables to replicas; 'itrace' and 'detect' need them")
         for name in a.replica_names[1:]:
             if name in self.names or re.fullmatch("s[0-9]+", name):
                 self.fail(node, f"the name {name!r} is taken, and a replica needs it")

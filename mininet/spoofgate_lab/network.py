@@ -21,16 +21,12 @@ from .waiting import until
 QUIET_SECONDS = 0.7
 
 
-def start_ovs() -> OVS:
-    return OVS()
-
-
 class Network:
     def __init__(self, plan: Plan, binary: Path, datapath: str) -> None:
         self.plan = plan
         self.routers: dict[str, Router] = {}
         self.daemons: dict[str, Daemon] = {}
-        self.ovs, self.etcd = start_ovs(), Etcd(plan)
+        self.ovs, self.etcd = OVS(), Etcd(plan)
         setLogLevel("error")
         Mininet.inited = True  # or it raises limits of the whole machine
         self.mininet = Mininet(controller=None, build=False)
@@ -62,7 +58,7 @@ class Network:
         for name in [*(configs.controllers(plan, a) if plan.protocols else []), *configs.partners(plan, a)]:
             if not configs.pair_key(a.name, name).exists():
                 run(daemon.binary, "keygen", configs.pair_key(a.name, name))
-        if a.described.itrace:
+        if a.described.sampling:
             self._lay_side_cable(f"{a.switches[0]}-sflow", a.name, "sflow", configs.sflow_addresses(a))
         daemon.start()
         first = daemon.name not in a.described.replica_names[1:]
@@ -72,10 +68,11 @@ class Network:
             run("ovs-vsctl", "--timeout=30", "--", "--id=@c", "create", "controller", "max_backoff=1000",
                 f'target="unix:{daemon.folder}/openflow.sock"', "connection_mode=out-of-band",
                 "--", "add", "bridge", switch, "controller", "@c")
-            if a.described.itrace:
+            if a.described.sampling:
                 agent, collector = configs.sflow_addresses(a)
-                run("ovs-vsctl", "--", "--id=@s", "create", "sflow", f"agent={agent}", "sampling=1", "polling=1",
-                    f'target="{collector}:6343"', "--", "set", "bridge", switch, "sflow=@s")
+                run("ovs-vsctl", "--", "--id=@s", "create", "sflow", f"agent={agent}", "polling=1",
+                    f"sampling={a.described.sampling}", f'target="{collector}:6343"',
+                    "--", "set", "bridge", switch, "sflow=@s")
         if first:
             until(f"{daemon.name} to be elected", daemon.in_charge)
 

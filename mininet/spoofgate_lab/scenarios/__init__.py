@@ -44,5 +44,6 @@ SCENARIOS = {
                        needs_frr=True),
     "machine": Scenario(machine.run, "faults", "a damaged state file, a full disk and a clock that steps"),
     "reload": Scenario(reload.run, "faults", "good and bad changes of the configuration", needs_frr=True),
-    "failover": Scenario(failover.run, "failover", "three replicas: a killed leader, a partitioned one, and no etcd"),
+    "failover": Scenario(failover.run, "failover", "three replicas: a killed leader, a partitioned one, and no etcd",
+                         needs_frr=True),
 }

@@ -46,8 +46,11 @@ def succeed(lab: Lab, old: Daemon, host: str) -> Daemon:
 
 def kill(lab: Lab, old: Daemon, id_: str) -> Daemon:
     before = standing(old, id_)
-    old.stop(SIGKILL)
-    new = succeed(lab, old, "hv2")
+    with lab.frr("slow").frozen():
+        old.stop(SIGKILL)
+        new = succeed(lab, old, "hv2")
+        lab.check("the successor did not wait for a neighbour that is slow to send its routes", not new.get("status")["ready"])
+    lab.network.converge()
     lab.check("the successor has the earlier invocation, with the same marks", standing(new, id_) == before)
     old.start()
     until("the old leader to learn of the new", lambda: old.get("status").get("leader") == new.name)

@@ -72,6 +72,7 @@ def life_of_the_programs(lab: Lab, id_: str) -> None:
     transit.start()
     victim.start("setpriv", "--bounding-set=-bpf,-perfmon,-sys_admin")
     lab.network.converge()
+    victim.call("DELETE", f"/v1/invocations/{id_}")
     until("the old invocation to end", lambda: not any(d.invocation(id_) for d in lab.daemons.values()))
     try:
         answer = lab.invoke("victim", lab.ases["victim"].prefix())

@@ -7,7 +7,7 @@ from ..lab import Lab
 from ..plan import UNROUTED
 from ..routers import Daemon
 from ..waiting import until, within
-from .streams import Streams
+from .streams import SPARE_PORT, Streams
 
 NEW_PREFIX, STATIC_PREFIX = "198.51.100.192/26", "198.51.100.128/26"
 
@@ -63,6 +63,15 @@ def neighbor(lab: Lab) -> None:
     lab.legit("he", "hv", note=", from a new neighbour")
 
 
+def port(lab: Lab) -> None:
+    """It comes first in the file, where the default router ID is taken from."""
+    transit = lab.daemons["transit"]
+    content, flows = transit.read_config(), lab.network.ovs.flows(transit.switches[0])
+    content["switches"][0]["ports"].insert(0, SPARE_PORT)
+    reload(lab, transit, content)
+    lab.check("a new port adds flows and changes none", flows < lab.network.ovs.flows(transit.switches[0]))
+
+
 def bad_file(lab: Lab) -> None:
     victim = lab.daemons["victim"]
     original, sent = victim.read_config(), victim.metric("switch_flow_mods_total")
@@ -88,6 +97,7 @@ def run(lab: Lab) -> None:
     for phase, text, change in (("exception", "Adding an exception, and taking it out ...", exception),
                                 ("routes", "Adding a prefix and a static route, and taking them out ...", routes),
                                 ("neighbour", "Taking a neighbour out, and adding it ...", neighbor),
+                                ("port", "Adding a port ...", port),
                                 ("bad file", "Reloading a file with a mistake ...", bad_file)):
         with streams.through(phase, text):
             change(lab)

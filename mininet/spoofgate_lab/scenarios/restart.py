@@ -7,7 +7,7 @@ from signal import SIGKILL
 from ..lab import Lab
 from ..routers import Daemon
 from ..waiting import until, within
-from .streams import MARGIN, Streams, own_invocations, standing
+from .streams import MARGIN, SPARE_PORT, Streams, own_invocations, standing
 
 
 def rotate_keys(lab: Lab, id_: str) -> None:
@@ -63,7 +63,7 @@ def crash_and_grow(lab: Lab) -> None:
     """The new port and neighbour come first in the file, and must not take the numbers that the flows use."""
     transit = lab.daemons["transit"]
     content, flows = transit.read_config(), lab.network.ovs.flows(transit.switches[0])
-    content["switches"][0]["ports"].insert(0, {"name": "spare", "port": 99, "addresses": ["203.0.113.201/30"]})
+    content["switches"][0]["ports"].insert(0, SPARE_PORT)
     content["neighbors"].insert(0, {"asn": 64499, "relationship": "customer", "addresses": ["203.0.113.202"]})
     transit.stop(SIGKILL)
     transit.write_config(content)

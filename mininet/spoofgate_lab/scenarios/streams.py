@@ -12,6 +12,8 @@ from ..waiting import within
 RATE = 250
 # How long the streams run before a fault and after it.
 MARGIN = 0.25
+# For a configuration to gain. No switch has it.
+SPARE_PORT = {"name": "spare", "port": 99, "addresses": ["203.0.113.201/30"]}
 
 
 class Streams:
