@@ -37,7 +37,10 @@ type Sample struct {
 	InPort uint32 // the OpenFlow port number
 	VLAN   uint16 // of the outer tag, or zero
 	Rate   uint32 // the switch samples one packet in Rate
-	Length int    // of the whole IP packet, as its header and the frame allow
+	// Weight is the number of packets that it stands for: Rate, and that of the
+	// samples just before it that were over the cap.
+	Weight uint64
+	Length int // of the whole IP packet, as its header and the frame allow
 
 	Source, Destination netip.Addr
 	// Packet runs from the IP header to where the switch cut it off. The
@@ -65,6 +68,8 @@ type Collector struct {
 	warnings *rate.Limiter
 	ports    map[source]port
 	swept    time.Time
+	// owed is the weight of the samples over the cap since the last one that was passed on.
+	owed uint64
 
 	received, overCap, malformed, unknownSource, notIP atomic.Uint64
 }

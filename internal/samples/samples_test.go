@@ -184,6 +184,21 @@ func TestTheCapHolds(t *testing.T) {
 	}
 }
 
+func TestWeightsMakeUpForTheCap(t *testing.T) {
+	c, one := knowing(50), datagram(packetSample(7, frame("0800", udp4)))
+	var passed []Sample
+	for ms := range 1000 {
+		passed = append(passed, feed(c, start.Add(time.Duration(ms)*time.Millisecond), one)...)
+	}
+	var sum uint64
+	for _, s := range append(passed, feed(c, start.Add(time.Minute), one)...) {
+		sum += s.Weight
+	}
+	if len(passed) > 100 || sum != 1001*uint64(passed[0].Rate) {
+		t.Fatalf("%d samples at 1 in %d weigh %d", len(passed), passed[0].Rate, sum)
+	}
+}
+
 func TestThePortTableIsBoundedAndRecovers(t *testing.T) {
 	c := knowing(0)
 	for i := range uint32(maxPorts + 100) {

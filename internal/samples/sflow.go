@@ -161,8 +161,10 @@ func (c *Collector) packet(now time.Time, from source, rate uint32, records []sf
 			c.notIP.Add(1)
 		case !c.limit.AllowN(now, 1):
 			c.overCap.Add(1)
+			c.owed += uint64(rate)
 		default:
 			s.Switch, s.InPort, s.Rate, s.Packet = in.bridge, in.number, rate, bytes.Clone(s.Packet)
+			s.Weight, c.owed = c.owed+uint64(rate), 0
 			handle(s)
 		}
 		return nil

@@ -1,0 +1,167 @@
+package detect
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"spoofgate/apps/base"
+	"spoofgate/bgp"
+	"spoofgate/internal/alarm"
+	"spoofgate/internal/topology"
+)
+
+// retryAfter is the pause after an order has failed.
+const retryAfter = 5 * time.Second
+
+// Response is what is being done about an attack.
+type Response string
+
+// The responses.
+const (
+	Alerted Response = "alerted"
+	Invoked Response = "invoked"
+	// Covered: someone else has invoked the prefix, enforces around it, or has changed
+	// our invocation and so taken it over.
+	Covered Response = "covered"
+	// Dismissed: someone has revoked our invocation, and there is no other for this attack.
+	Dismissed Response = "dismissed"
+	// Failed: there should be an invocation, and it cannot be made.
+	Failed Response = "failed"
+)
+
+// Verb is the kind of an order.
+type Verb string
+
+// The verbs. Invoke and Renew both go to base.App.Invoke.
+const (
+	Invoke Verb = "invoke"
+	Renew  Verb = "renew"
+	Revoke Verb = "revoke"
+)
+
+// Order is a change to make in BASE.
+type Order struct {
+	Verb Verb
+	// Request has only its prefix in a revocation.
+	Request base.Request
+	// ID is 0 for a new invocation.
+	ID uint64
+	// Reason says why, in one line.
+	Reason string
+	before memory
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
+
+func (a *App) end(w *watch) time.Time {
+	return later(w.HoldUntil, later(w.seen, w.sensed).Add(a.settings.Quiet))
+}
+
+// respond moves an attack on, and returns what BASE must do for it, if anything.
+func (a *App) respond(now time.Time, w *watch, own []bgp.Terms, applied int) (o Order, due bool) {
+	var same bgp.Terms
+	if at := slices.IndexFunc(own, func(t bgp.Terms) bool { return t.Prefix == w.Prefix }); at >= 0 {
+		same = own[at]
+	}
+	enclosed := slices.ContainsFunc(own, func(t bgp.Terms) bool {
+		return t.Mode == bgp.Enforce && t.Prefix != w.Prefix && topology.Covers(t.Prefix, w.Prefix)
+	})
+	w.follow(now, same)
+	ours := w.ID != 0 && w.Sequence == same.Sequence
+
+	// Drops are not counted by prefix. Unless they can only be this attack's, they prolong it for a limited time.
+	if a.dropRate > 0 && a.dropRate >= w.floor() && same.Mode == bgp.Enforce {
+		if applied <= 1 {
+			w.seen = now
+		} else if now.Sub(w.seen) < a.settings.MaxHold {
+			w.sensed = now
+		}
+	}
+	over := w.Action == "" || !now.Before(a.end(w))
+	o = Order{ID: w.ID, Request: base.Request{Prefix: w.Prefix, Mode: bgp.Enforce, Duration: a.settings.Duration}}
+	if w.Action == Monitor && !enclosed {
+		o.Request.Mode = bgp.Monitor
+	}
+	switch {
+	case ours:
+		// The narrower invocation applies, so to monitor, or to end, would make a hole in a wider one.
+		switch w.response = Invoked; {
+		case (w.Action == "" || w.Action == Alert) && !enclosed:
+			o.Verb, o.Request, o.Reason = Revoke, base.Request{Prefix: w.Prefix}, "the policy no longer invokes"
+		case over && !enclosed:
+			o.Verb, o.Request, o.Reason = Revoke, base.Request{Prefix: w.Prefix}, "the attack is no longer seen"
+		case o.Request.Mode != same.Mode:
+			o.Verb, o.Reason = Renew, "the policy, or a wider invocation, calls for another mode"
+		case same.Expiry().Sub(now) <= a.settings.Duration/2:
+			o.Verb, o.Reason = Renew, "the attack is not over"
+		}
+	case over:
+		a.raise(now, w, "flood_over", alarm.Warning, fmt.Sprintf("the flood to %s was last seen %s ago", w.Prefix, now.Sub(w.seen).Round(time.Second)))
+		w.incident, w.sensed, w.retry = incident{}, time.Time{}, time.Time{}
+	case same.Prefix.IsValid() || enclosed:
+		w.response = Covered
+	case w.Dismissed:
+		w.response = Dismissed
+	case w.Action == Alert:
+		w.response = Alerted
+	default:
+		o.Verb, o.Reason, w.response = Invoke, w.Text, Failed // until Done
+	}
+	if o.before = w.memory; o.Verb == "" {
+		w.failure = nil
+	}
+	return o, o.Verb != "" && !now.Before(w.retry)
+}
+
+// follow notes what has become of the invocation that we made. same is the prefix's live one, if any.
+func (w *watch) follow(now time.Time, same bgp.Terms) {
+	switch {
+	case w.ID == 0:
+	case w.ID == same.ID:
+		w.Expires = same.Expires
+	default:
+		w.Dismissed = now.UnixMilli() < w.Expires
+		w.ID, w.Sequence, w.Expires, w.HoldUntil = 0, 0, 0, time.Time{}
+	}
+}
+
+// Done says that BASE has taken an order. own lists the live invocations after it.
+func (a *App) Done(now time.Time, o Order, own []bgp.Terms) {
+	w := a.watch(o.Request.Prefix)
+	defer a.save(w)
+	at := slices.IndexFunc(own, func(t bgp.Terms) bool { return t.Prefix == w.Prefix })
+	if at < 0 {
+		w.ID, w.Sequence, w.Expires, w.HoldUntil, w.Revoked, w.response = 0, 0, 0, time.Time{}, now, Alerted
+		return
+	}
+	t := own[at]
+	if w.ID, w.Sequence, w.Expires, w.response = t.ID, t.Sequence, t.Expires, Invoked; o.Verb != Invoke {
+		return
+	}
+	// A flood that is dropped upstream shows again only once the revocation has spread.
+	if returned := w.Since.Sub(w.Revoked); returned >= 0 && returned <= w.Hold+t.Settle {
+		w.Hold = max(min(2*w.Hold, a.settings.MaxHold), a.settings.Hold)
+	} else {
+		w.Hold = a.settings.Hold
+	}
+	w.HoldUntil = now.Add(t.Settle + w.Hold)
+}
+
+// Failed says that an order was refused, or undone after Done. It will be given again.
+func (a *App) Failed(now time.Time, o Order, err error) {
+	w := a.watch(o.Request.Prefix)
+	if w.failure == nil {
+		a.raise(now, w, "response_failed", alarm.Emergency, fmt.Sprintf("cannot %s %s: %v", o.Verb, w.Prefix, err))
+	}
+	w.memory, w.failure, w.retry = o.before, err, now.Add(retryAfter)
+	if w.response = Invoked; o.Verb == Invoke {
+		w.response = Failed
+	}
+	a.save(w)
+}
