@@ -84,7 +84,7 @@ func TestEachRoleReachesOnlyItsRoutes(t *testing.T) {
 		for name, allowed := range map[string]bool{
 			"nobody": false,
 			"viewer": method == http.MethodGet && path != "/v1/marks",
-			"web":    strings.HasPrefix(path, "/v1/invocations") || path == "/v1/whoami",
+			"web":    strings.HasPrefix(path, "/v1/invocations") || path == "/v1/whoami" || path == "/v1/alertmanager",
 		} {
 			status, _ := r.raw(method, path, "Bearer "+tokenOf(name), "")
 			if (status != http.StatusForbidden && status != http.StatusUnauthorized) != allowed {

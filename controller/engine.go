@@ -48,6 +48,7 @@ type engine struct {
 	protocols
 	guarding
 	tracing
+	detection
 	relearning
 	replica
 
@@ -294,5 +295,6 @@ func (e *engine) tick(now time.Time) {
 	e.checkBudget()
 	e.tickProtocols()
 	e.tickValidation(now)
+	e.tickDetection(now)
 	e.ticked = now
 }

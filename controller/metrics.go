@@ -118,11 +118,13 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 	var alarms alarmCounts
 	var reloads map[bool]uint64
 	var offset time.Duration
+	var collectDetection func(sink, *api.Detection)
 	status, err := ask(ctx, c.engine, func(now time.Time) (api.Status, error) {
 		if punts, reloads = maps.Clone(c.punts), maps.Clone(c.reloads); c.routed != nil {
 			refused, offset = c.base.Refused(), c.clock.offset
 		}
 		alarms = alarmCounts{maps.Clone(c.raised), c.lastRaised, c.repeats.Suppressed()}
+		collectDetection = c.detectMetrics()
 		return c.snapshot(now), nil
 	})
 	if err != nil {
@@ -144,6 +146,7 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 	collectProblems(to, status)
 	collectBase(to, status)
 	collectSAV(to, status)
+	collectDetection(to, status.Detect)
 	collectChannel(to, status.Channel)
 	c.collectGuard(to, status.Guard, alarms)
 	c.collectBGP(to, status)

@@ -116,6 +116,9 @@ func (e *engine) reload(now time.Time, next *config.Config) ([]string, error) {
 	if e.guard != nil && touches(changed, "routeguard", "prefixes") {
 		e.guard.Reconfigure(now, next.Guard.Settings)
 	}
+	if e.detector != nil {
+		e.detector.Reconfigure(*next.Detect)
+	}
 	if touches(changed, "openflow.flow_budget", "base.source_chain") {
 		e.shed(0, nil)
 	}
@@ -158,6 +161,9 @@ func (e *engine) checkReload(changed []string, next *config.Config) error {
 	}
 	if next.Guard.Off != e.cfg.Guard.Off {
 		errs = append(errs, errors.New("the route guard is turned on or off only with a restart"))
+	}
+	if (next.Detect == nil) != (e.cfg.Detect == nil) {
+		errs = append(errs, errors.New("detect is turned on or off only with a restart"))
 	}
 	if !slices.Equal(fedPorts(next), fedPorts(e.cfg)) {
 		errs = append(errs, errors.New("the ports that SAVO, SAVE and DSAV validate change only with a restart"))

@@ -132,6 +132,7 @@ func (e *engine) start(store *forensics.Store) error {
 			return err
 		}
 	}
+	e.startDetection()
 	if err := e.startTracing(); err != nil {
 		return err
 	}
@@ -204,6 +205,9 @@ func (e *engine) serve(outer context.Context, switches, rest net.Listener) error
 	}
 	if e.samples != nil {
 		wg.Go(func() { e.runSamples(ctx) })
+	}
+	if e.detector != nil && e.routed != nil {
+		wg.Go(func() { e.followDrops(ctx) })
 	}
 	e.run(ctx)
 	if wg.Wait(); outer.Err() != nil {

@@ -61,7 +61,7 @@ func (s service) snapshot(now time.Time) api.Status {
 	status := api.Status{
 		ASN: s.cfg.AS.Number, Mode: "inline", Waiting: s.waiting(), Neighbors: []api.Neighbor{}, Carriers: []api.Carrier{},
 		Routes: s.rib.Size(), Invocations: s.invocations(now), Alarms: append([]api.Alarm{}, s.alarms...), SAVPorts: s.savPorts(), SAVEntries: s.sav.Size(),
-		Channel: s.channelStatus(), Guard: s.guardStatus(),
+		Channel: s.channelStatus(), Guard: s.guardStatus(), Detect: s.detectStatus(now),
 	}
 	status.Role, status.Leader = s.role()
 	status.Problems = s.problems.list()

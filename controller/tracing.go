@@ -18,15 +18,26 @@ import (
 	"spoofgate/internal/topology"
 )
 
-// tracing is the part of the engine that runs iTrace.
+// tracing is the part of the engine that runs iTrace, and the sample feed that it shares with the detector.
 type tracing struct {
 	itrace  *itrace.App // nil unless it runs
 	samples *samples.Collector
 	locals  bart.Table[struct{}]
 }
 
-// startTracing opens the sFlow socket. Call it before serve.
+// startTracing opens the sFlow socket, if an app needs it. Call it before serve.
 func (e *engine) startTracing() (err error) {
+	if err := e.startITrace(); err != nil || e.itrace == nil && e.detector == nil {
+		return err
+	}
+	e.samples, err = samples.Listen(samples.Options{Address: e.cfg.Samples.Listen, MaxRate: e.cfg.Samples.MaxRate, Switches: switchNames(e.cfg.AS), Log: e.log.Named("samples")})
+	if err != nil {
+		return fmt.Errorf("samples.listen: %w", err)
+	}
+	return nil
+}
+
+func (e *engine) startITrace() (err error) {
 	if e.cfg.ITrace == nil {
 		return nil
 	}
@@ -44,10 +55,6 @@ func (e *engine) startTracing() (err error) {
 		e.punts[punt{sw.Name, router.Trace}] = 0
 	}
 	e.router.Divert(itrace.ICMPv4Type, itrace.ICMPv6Type, e.cfg.ITrace.Addresses(), e.out)
-	e.samples, err = samples.Listen(samples.Options{Address: e.cfg.Samples.Listen, MaxRate: e.cfg.Samples.MaxRate, Switches: switchNames(e.cfg.AS), Log: e.log.Named("samples")})
-	if err != nil {
-		return fmt.Errorf("samples.listen: %w", err)
-	}
 	return nil
 }
 
@@ -65,9 +72,7 @@ func (e *engine) plausible(p netip.Prefix, origin uint32) bool {
 func (e *engine) runSamples(ctx context.Context) {
 	err := e.samples.Run(ctx, func(s samples.Sample) {
 		_ = e.call(ctx, func(now time.Time) error { // fails only at shutdown
-			if o, ok := e.observe(s); ok {
-				e.originate(e.itrace.Sampled(now, o))
-			}
+			e.noteSample(now, s)
 			return nil
 		})
 	})
@@ -76,17 +81,30 @@ func (e *engine) runSamples(ctx context.Context) {
 	}
 }
 
-// observe says where a sampled packet came from and where it goes. It fails for
-// one between our switches, or from a port that does not tell its AS.
-func (e *engine) observe(s samples.Sample) (o itrace.Observation, ok bool) {
-	as := e.cfg.AS
-	at := slices.IndexFunc(as.Ports, func(p *topology.Port) bool { return p.Switch == s.Switch && p.Number == s.InPort && p.VLAN == s.VLAN })
+// noteSample hands a sample to the apps, unless it was taken between our switches.
+func (e *engine) noteSample(now time.Time, s samples.Sample) {
+	ports := e.cfg.AS.Ports
+	at := slices.IndexFunc(ports, func(p *topology.Port) bool { return p.Switch == s.Switch && p.Number == s.InPort && p.VLAN == s.VLAN })
 	if at < 0 {
-		return o, false
+		return
 	}
+	if e.detector != nil {
+		e.detectSample(now, s, ports[at])
+	}
+	if e.itrace == nil {
+		return
+	}
+	if o, ok := e.observe(s, ports[at]); ok {
+		e.originate(e.itrace.Sampled(now, o))
+	}
+}
+
+// observe says where a sampled packet came from and where it goes. It fails for
+// one from a port that does not tell its AS.
+func (e *engine) observe(s samples.Sample, in *topology.Port) (o itrace.Observation, ok bool) {
 	o = itrace.Observation{Packet: s.Packet, Source: s.Source, Destination: s.Destination, Rate: s.Rate}
-	for _, n := range as.Neighbors {
-		if n.Port != as.Ports[at] {
+	for _, n := range e.cfg.AS.Neighbors {
+		if n.Port != in {
 			continue
 		}
 		if o.FromAS != 0 && o.FromAS != n.ASN {
@@ -107,7 +125,7 @@ func (e *engine) observe(s samples.Sample) (o itrace.Observation, ok bool) {
 		o.Route = itrace.Route{Prefix: p, Path: best.ASPath, NextHop: best.Peer}
 		o.Route.OutAddress, _ = best.Neighbor.Port.AddressFor(best.Peer)
 	}
-	return o, o.FromAS != 0 || !as.Ports[at].External
+	return o, o.FromAS != 0 || !in.External
 }
 
 func (e *engine) originate(packets [][]byte) {

@@ -97,10 +97,13 @@ func (a *App) Dropping(rate float64) { a.dropRate = rate }
 // live invocations, and applied counts all that it applies, those of other ASes too.
 // Each order must be answered with Done or Failed before the next Step.
 func (a *App) Step(now time.Time, own []bgp.Terms, applied int) (orders []Order) {
-	if a.opened.IsZero() || now.Before(a.opened) {
+	if a.opened.IsZero() || now.Before(a.opened) { // nobody knows over what time the samples so far came
 		a.opened = now
+		for _, w := range a.watches.All() {
+			w.meter = meter{}
+		}
 	}
-	// A window that is still open counts as a whole one, so a strong flood shows early and a burst never.
+	// A window that is still open counts as a whole one, so that a strong flood shows early and no rate is overstated.
 	span := max(now.Sub(a.opened), a.settings.Window)
 	closing := now.Sub(a.opened) >= a.settings.Window
 	var retired []netip.Prefix
@@ -178,6 +181,16 @@ func (a *App) raise(now time.Time, w *watch, kind string, severity alarm.Severit
 func (a *App) Alarms() (list []alarm.Alarm) {
 	list, a.alarms = a.alarms, nil
 	return list
+}
+
+// Attacked reports whether any prefix is under attack.
+func (a *App) Attacked() bool {
+	for _, w := range a.watches.All() {
+		if w.attacked() {
+			return true
+		}
+	}
+	return false
 }
 
 // Attacks counts the attacks that began with a signal.

@@ -116,6 +116,8 @@ func (a *Access) admit(r *http.Request, route rule) (*caller, int) {
 type visit struct {
 	*caller
 	entry auditlog.Entry
+	// audit takes the further entries of a request that makes several changes.
+	audit *auditlog.Log
 }
 
 type (
@@ -150,7 +152,7 @@ func (a *Access) guard(mux *http.ServeMux, rules map[string]rule) http.Handler {
 			route.roles = admins
 		}
 		c, refusal := a.admit(r, route)
-		v := &visit{c, auditlog.Entry{From: r.RemoteAddr, Action: route.action, Status: http.StatusOK}}
+		v := &visit{c, auditlog.Entry{From: r.RemoteAddr, Action: route.action, Status: http.StatusOK}, a.audit}
 		if c != nil {
 			conn, _ := r.Context().Value(connKey{}).(net.Conn)
 			admission.Admit(conn, c.Name)

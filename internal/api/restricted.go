@@ -93,6 +93,23 @@ func (v *visit) note(inv Invocation) {
 	v.entry.Prefix, v.entry.Invocation, v.entry.Mode = inv.Prefix, inv.ID, inv.Mode
 }
 
+// withinShare invokes or renews a prefix, if the caller's share allows it.
+func (r restricted) withinShare(ctx context.Context, p netip.Prefix, mode string, invoke func() error) error {
+	v := visitOf(ctx)
+	return v.spend(func() error {
+		if v.share != nil {
+			list, err := r.Service.Invocations(ctx)
+			if err == nil {
+				err = v.checkRoom(p, mode, list.Invocations)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return invoke()
+	})
+}
+
 func (r restricted) Invoke(ctx context.Context, in InvocationRequest) (inv Invocation, renewed bool, err error) {
 	v := visitOf(ctx)
 	p, err := config.ParsePrefix(in.Prefix)
@@ -102,16 +119,7 @@ func (r restricted) Invoke(ctx context.Context, in InvocationRequest) (inv Invoc
 	if v.entry.Prefix = p.String(); !v.holds(p) {
 		return inv, false, v.outside(p.String())
 	}
-	err = v.spend(func() (err error) {
-		if v.share != nil {
-			list, err := r.Service.Invocations(ctx)
-			if err == nil {
-				err = v.checkRoom(p, in.Mode, list.Invocations)
-			}
-			if err != nil {
-				return err
-			}
-		}
+	err = r.withinShare(ctx, p, in.Mode, func() (err error) {
 		inv, renewed, err = r.Service.Invoke(ctx, in)
 		return err
 	})

@@ -28,6 +28,7 @@ type Service interface {
 	Promote(ctx context.Context, id string) (Invocation, error)
 	// Revoke returns nil if the invocation was revoked before and has drained.
 	Revoke(ctx context.Context, id string) (*Invocation, error)
+	Alert(context.Context, AlertChange) (AlertResult, error)
 	RotateKey(context.Context) (Key, error)
 	Marks(context.Context, Page) (Marks, error)
 	Routes(context.Context, Page) (Routes, error)
@@ -155,6 +156,7 @@ func NewHandler(service Service, access *Access, metrics, page http.Handler) htt
 		}
 		return &reply[*Invocation]{map[bool]int{false: http.StatusOK, true: http.StatusNoContent}[inv == nil], inv}, nil
 	})
+	a.handleAlerts(s)
 
 	mux.Handle("GET /metrics", metrics)
 	open := map[string]http.Handler{"GET /healthz": probe(s, false), "GET /readyz": probe(s, true)}

@@ -81,6 +81,7 @@ type Status struct {
 	Alarms     []Alarm    `json:"alarms"`
 	Channel    Channel    `json:"channel"`
 	Guard      Guard      `json:"guard"`
+	Detect     *Detection `json:"detect,omitempty" doc:"Absent unless detection is configured."`
 	Invocations
 }
 

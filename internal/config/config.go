@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"spoofgate/apps/base"
+	"spoofgate/apps/detect"
 	"spoofgate/internal/textfile"
 	"spoofgate/internal/topology"
 )
@@ -65,6 +66,8 @@ type Config struct {
 	Samples   Samples
 	// ITrace is nil unless it runs.
 	ITrace *ITrace
+	// Detect is nil unless it runs.
+	Detect *detect.Settings
 	Log    struct{ Level, Format string }
 }
 

@@ -36,6 +36,7 @@ type Effective struct {
 	Forensics map[string]any      `json:"forensics,omitempty"`
 	Samples   map[string]any      `json:"samples"`
 	ITrace    map[string]any      `json:"itrace,omitempty"`
+	Detect    map[string]any      `json:"detect,omitempty"`
 	State     map[string]any      `json:"state"`
 	Cluster   map[string]any      `json:"cluster,omitempty"`
 	Log       map[string]any      `json:"log"`
@@ -106,7 +107,7 @@ func (c *Config) Effective() Effective {
 			"router_id": c.BGP.RouterID.String(), "port": c.BGP.Port, "attribute_type": c.BGP.AttributeType,
 			"hold_time": c.BGP.HoldTime.String(), "restart_time": c.BGP.RestartTime.String(),
 		},
-		Base: c.effectiveBase(), State: map[string]any{"file": c.State.File}, Cluster: c.Cluster.effective(),
+		Base: c.effectiveBase(), State: map[string]any{"file": c.State.File}, Cluster: c.Cluster.effective(), Detect: effectiveDetect(c.Detect),
 		Log: map[string]any{"level": c.Log.Level, "format": c.Log.Format},
 		SAV: c.effectiveSAV(), SAVO: map[string]any{"mode": c.SAV.SAVO.Mode.String(), "socket": c.SAV.SAVO.Socket},
 	}

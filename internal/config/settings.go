@@ -17,7 +17,7 @@ func (r *reader) readAll(root node) {
 	c := r.cfg
 	top := root.object("", "asn", "key_file", "prefixes", "switches", "links", "host", "neighbors", "static_routes",
 		"openflow", "api", "bgp", "base", "inline", "sav", "savo", "channel", "save", "dsav",
-		"routeguard", "alarms", "forensics", "samples", "itrace", "state", "cluster", "log")
+		"routeguard", "alarms", "forensics", "samples", "itrace", "detect", "state", "cluster", "log")
 	c.AS.Number = or(top.need("asn"), 0, asn)
 	if r.readInline(top); c.Inline == nil {
 		c.KeyFile, c.Base.Key = secret(top.get("key_file"), "spoofgate.key", "keygen", ReadKey)
@@ -31,6 +31,7 @@ func (r *reader) readAll(root node) {
 	r.readGuard(top.get("routeguard"))
 	r.readRecords(top)
 	r.readITrace(top)
+	r.readDetect(top)
 	r.readState(top.get("state"))
 	r.readCluster(top)
 	r.checkAuditLog(top.get("api"))
