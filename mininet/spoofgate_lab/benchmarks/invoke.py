@@ -15,6 +15,8 @@ TARGETS = {"full_vs_small_table": Target(2), "median_ms": Target(100)}
 LINE = {"victim": "up", "middle": "victim", "far": "middle"}
 # How long each invocation is left alone during the load, in seconds, and how many there may be.
 BULK_PAUSE, BULK_MOST = 0.5, 100
+# Long, since an invocation that has settled counts as confirmed only once it enforces, which may wait for the load.
+BULK_SETTLE = "10s"
 
 
 class Line:
@@ -69,7 +71,7 @@ class Line:
             time.sleep(pause)
             if self.bed.loaded(self.bed.daemons["far"], "middle", up.size + self.own("far")):
                 break
-            id_, took = self.invoke(chain, "2s" if pause else "100ms")
+            id_, took = self.invoke(chain, BULK_SETTLE if pause else "100ms")
             progress.append(self.progress())
             seconds[chain].append(took)
             self.victim.call("DELETE", f"/v1/invocations/{id_}")
@@ -80,8 +82,20 @@ class Line:
         all_routes, all_flows = self.progress()
         overtook = sum(routes < all_routes or flows < all_flows for routes, flows in progress)
         return {"load_seconds": load_seconds, "invocations": len(progress), "overtook": overtook,
+                "percent_of_routes_at_confirmation": [100 * routes // all_routes for routes, _ in progress],
                 "percent_of_flows_at_confirmation": [100 * flows // all_flows for _, flows in progress],
                 **{chain: spread_ms(times) for chain, times in seconds.items() if times}}
+
+
+def compare(figures: Figures, chains: list[str]) -> dict[str, float]:
+    def against_small(part: str, among: list[str]) -> float:
+        return float(max(figures[part][c]["median_ms"] / figures["small"][c]["median_ms"] for c in among))
+
+    ratios, bulk = {"full_vs_small_table": against_small("full", chains)}, figures["bulk"]
+    if during := [c for c in chains if c in bulk]:  # a tiny table can be loaded before the first
+        ratios["bulk_vs_small_table"] = against_small("bulk", during)
+        ratios["bulk_slowest_vs_load"] = max(bulk[c]["max_ms"] for c in during) / 1000 / bulk["load_seconds"]
+    return ratios
 
 
 def run(setup: Setup) -> Result:
@@ -113,9 +127,4 @@ def run(setup: Setup) -> Result:
     figures["peak_rss_mb"] = {name: memory_mb(pid_of(d), "VmHWM") for name, d in bed.daemons.items()}
     figures["peak_rss_mb"]["ovs"] = memory_mb(bed.vswitchd, "VmHWM")
     figures["median_ms"] = max(figures["full"][chain]["median_ms"] for chain in setup.chains)
-    ratios: dict[str, float] = {}
-    for part in ("full", "bulk"):
-        each = [figures[part][c]["median_ms"] / figures["small"][c]["median_ms"] for c in setup.chains
-                if c in figures[part]]
-        ratios |= {f"{part}_vs_small_table": max(each)} if each else {}
-    return Result(ratios, TARGETS, figures)
+    return Result(compare(figures, setup.chains), TARGETS, figures)
