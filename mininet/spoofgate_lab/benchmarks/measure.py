@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import re
 import signal
 import statistics
@@ -69,6 +70,7 @@ def start_perf(data: Path) -> subprocess.Popen[str]:
         with contextlib.suppress(BrokenPipeError):
             print("enable", file=perf.stdin, flush=True)
         if perf.stdout.readline():
+            os.setpriority(os.PRIO_PROCESS, perf.pid, 19)  # it spins once a thread that it watches has ended
             return perf
         complaint = perf.communicate()[1]
     raise LabError(f"perf record: {complaint.strip()}")
