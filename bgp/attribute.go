@@ -38,8 +38,9 @@ type Attribute struct {
 	// Links holds the source chain: at most one link per carrier.
 	Links       []Link
 	Invocations []Invocation
-	// foreign holds TLVs of later versions, which travel on unchanged.
-	foreign []byte
+	// foreign holds TLVs of later versions, which travel on unchanged. Every Path
+	// has an Attribute and few have any, so it is a pointer.
+	foreign *[]byte
 }
 
 // Link is the newest link of a source chain.
@@ -67,10 +68,14 @@ func (a *Attribute) Successor() Attribute { return Attribute{foreign: a.foreign}
 
 // Encode returns the attribute's value, or nil if it has nothing to say.
 func (a *Attribute) Encode() []byte {
-	if len(a.Links)+len(a.Invocations)+len(a.foreign) == 0 {
+	var foreign []byte
+	if a.foreign != nil {
+		foreign = *a.foreign
+	}
+	if len(a.Links)+len(a.Invocations)+len(foreign) == 0 {
 		return nil
 	}
-	b := append(make([]byte, 0, 1+len(a.Links)*(3+linkSize)+len(a.foreign)), attributeVersion)
+	b := append(make([]byte, 0, 1+len(a.Links)*(3+linkSize)+len(foreign)), attributeVersion)
 	for _, l := range a.Links {
 		b = be.AppendUint32(be.AppendUint32(append(b, tlvLink, 0, byte(linkSize), byte(l.Carrier)), l.First), l.Last)
 		b = append(be.AppendUint32(b, uint32(l.Hold.Milliseconds())), l.Value[:]...)
@@ -79,8 +84,8 @@ func (a *Attribute) Encode() []byte {
 		v := append(append(inv.encode(), inv.Value[:]...), inv.Signature...)
 		b = append(be.AppendUint16(append(b, tlvInvocation), uint16(len(v))), v...)
 	}
-	if len(b)+len(a.foreign) <= maxAttributeSize {
-		b = append(b, a.foreign...)
+	if len(b)+len(foreign) <= maxAttributeSize {
+		b = append(b, foreign...)
 	}
 	if len(b) == 1 {
 		return nil
@@ -107,12 +112,15 @@ func DecodeAttribute(b []byte) (Attribute, error) {
 		err := errUnknownCode
 		switch tlv[0] {
 		case tlvLink:
-			err = a.decodeLink(tlv[3:])
+			err = a.decodeLink(tlv[3:], len(b) > len(tlv) && b[len(tlv)] == tlvLink)
 		case tlvInvocation:
 			err = a.decodeInvocation(tlv[3:])
 		}
 		if errors.Is(err, errUnknownCode) {
-			a.foreign = append(a.foreign, tlv...)
+			if a.foreign == nil {
+				a.foreign = new([]byte)
+			}
+			*a.foreign = append(*a.foreign, tlv...)
 		} else if err != nil {
 			return Attribute{}, err
 		}
@@ -123,7 +131,7 @@ func DecodeAttribute(b []byte) (Attribute, error) {
 
 func millis(b []byte) time.Duration { return time.Duration(be.Uint32(b)) * time.Millisecond }
 
-func (a *Attribute) decodeLink(b []byte) error {
+func (a *Attribute) decodeLink(b []byte, anotherFollows bool) error {
 	if len(b) != linkSize {
 		return fmt.Errorf("a link of %d bytes, want %d", len(b), linkSize)
 	}
@@ -134,7 +142,7 @@ func (a *Attribute) decodeLink(b []byte) error {
 	if _, twice := a.Link(l.Carrier); twice {
 		return fmt.Errorf("two links for carrier %s", l.Carrier)
 	}
-	if a.Links == nil && l.Carrier == DSCP { // one for ipid usually follows
+	if a.Links == nil && anotherFollows {
 		a.Links = make([]Link, 0, 2)
 	}
 	a.Links = append(a.Links, l)

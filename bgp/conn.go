@@ -100,7 +100,7 @@ func (c *conn) send() error {
 	if hold > 0 {
 		keepalive = time.Tick(hold / 3)
 	}
-	var batch []export
+	var batch []outgoing
 	var err error
 	for err == nil && !c.ended.Load() {
 		var endOfRIB bool

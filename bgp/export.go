@@ -27,10 +27,16 @@ type offer struct {
 }
 
 type export struct {
-	// prefix is not valid in a free slot.
-	prefix netip.Prefix
+	// key is the prefix's short key, or one of the two below.
+	key uint64
 	offer
 }
+
+// These keys have a length that no short prefix has.
+const (
+	freeKey = 0x7f
+	longKey = 0x7f | shortIPv6 // the prefix is in exports.long
+)
 
 // slot is a place in exports.
 type slot uint32
@@ -59,12 +65,20 @@ type exports struct {
 	pages     []*[pageSize]export
 	used      slot
 	free      []slot
+	long      map[slot]netip.Prefix
 	feeds     []*feed
 	deferral  deferral
 	oversized uint64
 }
 
 func (t *exports) at(i slot) *export { return &t.pages[i/pageSize][i%pageSize] }
+
+func (t *exports) prefixAt(i slot) netip.Prefix {
+	if key := t.at(i).key; key != longKey {
+		return shortPrefix(key)
+	}
+	return t.long[i]
+}
 
 var ownRoute = bgpwire.Originate(nil)
 
@@ -148,7 +162,14 @@ func (t *exports) allocate(p netip.Prefix) (i slot) {
 			t.pages = append(t.pages, new([pageSize]export))
 		}
 	}
-	t.at(i).prefix = p
+	key, short := shortKey(p)
+	if !short {
+		if t.long == nil {
+			t.long = map[slot]netip.Prefix{}
+		}
+		key, t.long[i] = longKey, p
+	}
+	t.at(i).key = key
 	t.index.set(p, i)
 	return i
 }
@@ -156,11 +177,12 @@ func (t *exports) allocate(p netip.Prefix) (i slot) {
 // release frees the slot of a withdrawn route once no session needs it.
 func (t *exports) release(i slot) {
 	e := t.at(i)
-	if e.to != nobody || !e.prefix.IsValid() || slices.ContainsFunc(t.feeds, func(f *feed) bool { return f.state(i)&(sent|dirty) != 0 }) {
+	if e.to != nobody || e.key == freeKey || slices.ContainsFunc(t.feeds, func(f *feed) bool { return f.state(i)&(sent|dirty) != 0 }) {
 		return
 	}
-	t.index.delete(e.prefix)
-	*e, t.free = export{}, append(t.free, i)
+	t.index.delete(t.prefixAt(i))
+	delete(t.long, i)
+	*e, t.free = export{key: freeKey}, append(t.free, i)
 }
 
 func (t *exports) setDeferral(d deferral) {

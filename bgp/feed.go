@@ -1,6 +1,7 @@
 package bgp
 
 import (
+	"net/netip"
 	"slices"
 
 	"spoofgate/internal/topology"
@@ -67,7 +68,7 @@ type feed struct {
 	again bool
 }
 
-func (f *feed) carries(e *export) bool { return e.prefix.IsValid() && e.prefix.Addr().Is4() == f.ipv4 }
+func (f *feed) carries(e *export) bool { return e.key != freeKey && (e.key&shortIPv6 == 0) == f.ipv4 }
 
 func (f *feed) state(i slot) uint8 {
 	if int(i) >= len(f.states) {
@@ -147,9 +148,15 @@ func (t *exports) holds(f *feed) bool {
 	return !f.started && (t.deferral == deferAll || t.deferral == deferSettled && !f.restarted)
 }
 
+// outgoing is a route on its way to a socket.
+type outgoing struct {
+	prefix netip.Prefix
+	offer
+}
+
 // take appends the next routes to send, as the neighbour is to see them, and
 // reports whether End-of-RIB follows them.
-func (t *exports) take(f *feed, batch []export) (_ []export, endOfRIB bool) {
+func (t *exports) take(f *feed, batch []outgoing) (_ []outgoing, endOfRIB bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	room := batchSize
@@ -158,7 +165,7 @@ func (t *exports) take(f *feed, batch []export) (_ []export, endOfRIB bool) {
 		if *queue = (*queue)[1:]; len(*queue) == 0 {
 			*queue = nil
 		}
-		state, e := f.states[i]&^bit, *t.at(i)
+		state, e := f.states[i]&^bit, outgoing{t.prefixAt(i), t.at(i).offer}
 		if f.states[i] = state; state&dirty == 0 {
 			return
 		}

@@ -76,7 +76,7 @@ func (p *peer) status() Session {
 	case !p.enabled:
 		s.State = "disabled"
 	case c != nil:
-		s.State, s.Synced, s.Restarting = Established, c.synced, c.theirs.Restarted
+		s.State, s.Synced, s.Graceful, s.Restarting = Established, c.synced, c.theirs.EndsRIB, c.theirs.Restarted
 	case p.penalty.pending():
 		s.State = "idle"
 	case p.dialled.confirming() || p.accepted.confirming():

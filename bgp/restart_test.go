@@ -44,7 +44,7 @@ func TestARestartingNeighboursRoutesStayUntilItsEndOfRIB(t *testing.T) {
 		}
 		p.announce(prefix, []uint32{p.ASN})
 		b.await("the fresh route", func() bool { return !b.route(prefix).Stale })
-		if s := b.session("customer"); !s.Restarting || s.Synced || b.route(other) == nil {
+		if s := b.session("customer"); !s.Restarting || !s.Graceful || s.Synced || b.route(other) == nil {
 			t.Errorf("%+v, with %d routes", s, b.rib.Size())
 		}
 		p.send(packet.NewEndOfRib(packet.RF_IPv4_UC))
@@ -52,6 +52,17 @@ func TestARestartingNeighboursRoutesStayUntilItsEndOfRIB(t *testing.T) {
 		if b.route(other) != nil || b.route(prefix) == nil {
 			t.Errorf("%d routes after End-of-RIB", b.rib.Size())
 		}
+	}
+}
+
+func TestANeighbourWithNoCapabilitiesIsNotGraceful(t *testing.T) {
+	b := startBench(t, setup{})
+	p := b.dial("peer")
+	p.send(packet.NewBGPOpenMessage(uint16(p.ASN), 600, "192.0.2.2", nil))
+	p.send(packet.NewBGPKeepAliveMessage())
+	b.await("the session", func() bool { return b.session("peer").State == Established })
+	if b.session("peer").Graceful {
+		t.Error("End-of-RIB is awaited")
 	}
 }
 

@@ -81,6 +81,9 @@ type Session struct {
 	Malformed uint64
 	// Rejected counts announcements that were treated as withdrawals.
 	Rejected uint64
+	// Graceful is set if the neighbour has the graceful restart capability, and so
+	// will send End-of-RIB.
+	Graceful bool
 	// Restarting is set if the neighbour opened the session after a restart of its
 	// own. It may hold back its End-of-RIB until it has ours.
 	Restarting bool

@@ -106,6 +106,7 @@ type ibgpSession struct {
 	*ibgpWatcher
 	conn    *net.TCPConn
 	hold    time.Duration
+	endsRIB bool
 	parsers []*bgpwire.Parser
 	// awaited holds the families whose End-of-RIB has not come.
 	awaited map[bgpwire.Family]bool
@@ -127,6 +128,7 @@ func (s *ibgpSession) run() {
 	s.turn.Lock()
 	defer s.turn.Unlock()
 	s.change(func(session *Session) {
+		session.Graceful = s.endsRIB
 		session.BestOnly = slices.ContainsFunc(s.parsers, func(p *bgpwire.Parser) bool { return !p.PathIDs })
 	})
 	s.setUp(true)
@@ -158,7 +160,7 @@ func (s *ibgpSession) judge(body []byte) (err error) {
 		if err := checkAS(theirs, s.opts.AS.Number); err != nil {
 			return err
 		}
-		s.hold, s.awaited[f] = min(theirs.Hold, s.opts.HoldTime), true
+		s.hold, s.endsRIB, s.awaited[f] = min(theirs.Hold, s.opts.HoldTime), theirs.EndsRIB, true
 		s.parsers = append(s.parsers, &bgpwire.Parser{Family: f, Narrow: theirs.Narrow, PathIDs: theirs.SendsIDs, Internal: true})
 	}
 	if len(s.parsers) > 0 {

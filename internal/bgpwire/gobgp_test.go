@@ -162,7 +162,7 @@ func TestLongListsAreSplitAndEndOfRIBFollows(t *testing.T) {
 }
 
 func TestOpen(t *testing.T) {
-	ours := Open{ASN: 65540, ID: 7, Hold: time.Minute, Refresh: true, Graceful: true, RestartTime: time.Minute, Restarted: true, Forwarding: true}
+	ours := Open{ASN: 65540, ID: 7, Hold: time.Minute, Refresh: true, EndsRIB: true, Graceful: true, RestartTime: time.Minute, Restarted: true, Forwarding: true}
 	m, err := packet.ParseBGPMessage(ours.Append(nil, IPv6))
 	if err != nil {
 		t.Fatal(err)

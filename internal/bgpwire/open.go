@@ -35,6 +35,9 @@ type Open struct {
 	// Narrow is set if the sender knows only 2-byte AS numbers.
 	Narrow  bool
 	Refresh bool
+	// EndsRIB is set if there is a graceful restart capability, for whichever
+	// families. It is only read.
+	EndsRIB bool
 	// Graceful asks the receiver to keep the family's routes for RestartTime after
 	// the connection is lost (RFC 4724).
 	Graceful    bool
@@ -173,7 +176,7 @@ func (o *Open) readCapability(kind byte, value []byte, f Family) (sound bool) {
 		}
 		timer := be.Uint16(value)
 		o.Restarted, o.RestartTime = timer&restartedBit != 0, time.Duration(timer&restartMask)*time.Second
-		o.Graceful, o.Forwarding = false, false // only the last instance counts
+		o.EndsRIB, o.Graceful, o.Forwarding = true, false, false // only the last instance counts
 		for value = value[2:]; len(value) > 0; value = value[4:] {
 			if f.is(value) {
 				o.Graceful, o.Forwarding = true, value[3]&forwardingBit != 0

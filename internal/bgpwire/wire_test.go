@@ -142,7 +142,7 @@ func FuzzOpen(f *testing.F) {
 			return
 		}
 		if o, err := ParseOpen(body, IPv4); err == nil {
-			o.SendsIDs = false
+			o.SendsIDs, o.EndsRIB = false, true
 			if again, err := ParseOpen(o.Append(nil, IPv4)[HeaderSize:], IPv4); err != nil || again != o {
 				t.Errorf("%+v became %+v, %v", o, again, err)
 			}
