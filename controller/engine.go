@@ -219,6 +219,7 @@ func (e *engine) step(now time.Time) {
 	if e.routed != nil {
 		e.out.Now = e.clock.read(now)
 		announcements = e.base.Step(e.out.Now, e.changes, e.out)
+		e.router.Hurry(e.base.MarkedRoutes(), e.out)
 		clear(e.changes)
 		if e.changes, e.out.Now = e.changes[:0], now; e.keeper != nil {
 			e.keeper.add(e.base.Unsaved())

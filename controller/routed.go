@@ -2,6 +2,7 @@ package controller
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"time"
@@ -81,7 +82,9 @@ func (e *engine) send(frames []router.Frame) {
 
 func (e *engine) ensurePrograms(now time.Time) {
 	err := e.programs(e.status)
-	e.programsAt = now
+	if e.programsAt = now; !errors.Is(err, errNoSwitch) { // until then BASE goes by its stored state
+		e.base.SetIPID(err)
+	}
 	if fmt.Sprint(err) == fmt.Sprint(e.ipidError) {
 		return
 	}
@@ -91,7 +94,6 @@ func (e *engine) ensurePrograms(now time.Time) {
 		e.log.Warn("the ipid carrier is not available; invoke with carrier dscp", zap.Error(err))
 	}
 	e.router.SetStamped(err == nil, e.out)
-	e.base.SetIPID(err)
 }
 
 func (e *engine) logInvocations(now time.Time) {

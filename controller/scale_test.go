@@ -4,11 +4,14 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"spoofgate/apps/base"
 	"spoofgate/bgp"
+	"spoofgate/internal/api"
 	"spoofgate/internal/ovstest"
 	"spoofgate/internal/pipeline"
 )
@@ -112,4 +115,60 @@ func TestMarksBeyondTheSlotsAreAcceptedToo(t *testing.T) {
 			t.Errorf("mark %d of %v has reason %s, and a wrong one %s", i, marks, reason(mark), reason(mark^1<<i))
 		}
 	}
+}
+
+func TestInvokedRouteMovesInTheSameBundleAsItsMark(t *testing.T) {
+	t.Parallel()
+	r, victim := newRig(t, network), pfx("2001:db8:100::/40")
+	inv := remoteInvocation(1, modelOrigin, victim)
+	r.hear("provider", victim, modelOrigin, bgp.Attribute{Invocations: []bgp.Invocation{inv}})
+	r.atRest()
+	// One step brings a table and a better path, so that both are in one round.
+	_ = r.engine.call(t.Context(), func(now time.Time) error {
+		n, rng := r.neighbor("peer"), rand.New(rand.NewPCG(1, 1))
+		hear := func(p netip.Prefix, attr bgp.Attribute) {
+			r.engine.hear(now, bgp.Update{Prefix: p, Peer: n.Addresses[1], Path: &bgp.Path{Neighbor: n, Peer: n.Addresses[1], ASPath: []uint32{n.ASN, modelOrigin}, Attribute: attr}})
+		}
+		for i := range 12000 {
+			hear(nth(2*i), linksFor(rng, nth(2*i), modelOrigin))
+		}
+		inv.Value[0]++
+		hear(victim, bgp.Attribute{Invocations: []bgp.Invocation{inv}})
+		return nil
+	})
+	hops := map[string]string{} // by the mark written
+	ovstest.Eventually(t, "the load", func() bool {
+		done := r.status().Switches[0].Synced
+		trace := r.trace(flow(r.cfg.AS.Ports[0], "udp", addr("2001:db8:1::7"), victim.Addr()))
+		mark, hop := submatch(markPattern, trace), submatch(regexp.MustCompile(`set_field:(\w+)->reg1\b`), trace)
+		if other, seen := hops[mark]; seen && other != hop {
+			t.Fatalf("mark %s went to %s and to %s", mark, other, hop)
+		}
+		hops[mark] = hop
+		return done
+	})
+}
+
+func TestInvocationMadeWhileRoutesAreRelearnedHasItsMarksAndWaits(t *testing.T) {
+	t.Parallel()
+	m := &model{newRig(t, network+"base: {settle: 100ms}"), map[heardRoute]bgp.Attribute{}}
+	m.announce("provider", nth(0), bgp.Attribute{})
+	m.invoke("192.0.2.0/25")
+	m.atRest()
+	m.restart(func() {
+		m.raw("POST", "/v1/key/rotate", "Bearer "+token, "")
+		id := m.invoke("2001:db8:1::/48").ID
+		time.Sleep(300 * time.Millisecond) // three settle times
+		ovstest.Eventually(t, "the switch", func() bool { return m.status().Switches[0].Synced })
+		if inv := call[api.Invocation](m.rig, "GET", "/v1/invocations/"+id, nil); inv.Phase != "settling" {
+			t.Errorf("the new invocation is %s", inv.Phase)
+		}
+		packet := flow(m.neighbor("provider").Port, "udp", addr("198.51.100.9"), addr("192.0.2.9"))
+		mark := call[api.Marks](m.rig, "GET", "/v1/marks", nil).Victims[0].Accepted[0]
+		for carried, want := range map[uint32]bool{mark: true, 0: false} {
+			if visits(m.trace(packet+fmt.Sprintf(",dl_src=0e:53:00:00:%02x:%02x", carried>>8, carried&0xff)), pipeline.Route) != want {
+				t.Errorf("mark %d passes: %v", carried, !want)
+			}
+		}
+	})
 }

@@ -171,7 +171,8 @@ func (s *session) survey(ctx context.Context) error {
 	dirty, changes, spared := make(wishes, len(flows)), make([]Change, 0, len(flows)), 0
 	for i := range flows {
 		if f := &flows[i]; !slices.Contains(s.m.opts.Unmanaged, f.Table) {
-			r := record{digest: digest(&f.Flow), spared: s.m.opts.Spare != nil && s.m.opts.Spare(f.Flow)}
+			// A flow with a timeout may be one that enforces, so it is the first to go.
+			r := record{digest: digest(&f.Flow), strict: f.Left != 0, spared: s.m.opts.Spare != nil && s.m.opts.Spare(f.Flow)}
 			if r.spared {
 				spared++
 			}

@@ -73,19 +73,33 @@ type round struct {
 	meters     map[uint32]openflow.Meter
 }
 
-// take starts a round with all that is waiting.
-func (s *session) take() round {
+// takeUrgent removes the urgent wishes that may overtake others. The caller holds Manager.mu.
+func (s *session) takeUrgent() round {
+	r := round{s.m.desired.generation, s.urgent, s.m.desired.allMeters()}
+	s.urgent = wishes{}
+	for key, want := range r.wishes {
+		s.overtaken[key] = struct{}{}
+		if _, installed := s.installed.get(key); want.traits().strict && !installed {
+			s.dirty[key] = want
+			delete(r.wishes, key)
+		}
+	}
+	return r
+}
+
+// take starts a round with all that is waiting, and returns its urgent part apart.
+func (s *session) take() (r, urgent round) {
 	s.m.mu.Lock()
-	r, released := round{s.m.desired.generation, s.dirty, s.m.desired.allMeters()}, s.m.released
-	maps.Copy(r.wishes, s.urgent)
-	s.dirty, s.urgent = wishes{}, wishes{}
+	urgent, released := s.takeUrgent(), s.m.released
+	r, s.dirty = round{urgent.generation, s.dirty, urgent.meters}, wishes{}
 	s.m.mu.Unlock()
 	clear(s.overtaken)
 	if !released || s.held == nil {
-		return r
+		return r, urgent
 	}
 	maps.Copy(s.held, r.wishes)
-	r.wishes, s.held = s.held, nil
+	maps.Copy(s.held, urgent.wishes) // they are right only together with what was held
+	r.wishes, urgent.wishes, s.held = s.held, nil, nil
 	for _, table := range s.installed.tables {
 		for key, have := range table {
 			if _, listed := r.wishes[key]; have.spared && !listed {
@@ -93,7 +107,7 @@ func (s *session) take() round {
 			}
 		}
 	}
-	return r
+	return r, urgent
 }
 
 // redo has the next round look at these keys.
@@ -115,15 +129,13 @@ func (s *session) sync(ctx context.Context, again bool) error {
 	if again {
 		s.redo(slices.Collect(maps.Keys(s.rejected))...)
 	}
-	s.m.mu.Lock()
-	long := s.loaded && len(s.dirty) > bulkSize
-	s.m.mu.Unlock()
-	if long {
-		if err := s.overtake(ctx); err != nil {
-			return err
-		}
+	r, urgent := s.take()
+	long := s.loaded && len(r.wishes) > bulkSize && urgent.wishes != nil
+	if !long {
+		maps.Copy(r.wishes, urgent.wishes)
+	} else if err := s.hurry(ctx, urgent); err != nil {
+		return err
 	}
-	r := s.take()
 	if err := s.addMeters(ctx, r.meters, again); err != nil {
 		return err
 	}
@@ -218,16 +230,12 @@ func byRank(a, b change) int { return cmp.Compare(a.rank, b.rank) }
 // overtake sends the urgent flows ahead of the round in progress.
 func (s *session) overtake(ctx context.Context) error {
 	s.m.mu.Lock()
-	r := round{s.m.desired.generation, s.urgent, s.m.desired.allMeters()}
-	s.urgent = wishes{}
-	for key, want := range r.wishes {
-		s.overtaken[key] = struct{}{}
-		if _, installed := s.installed.get(key); want.traits().strict && !installed {
-			s.dirty[key] = want
-			delete(r.wishes, key)
-		}
-	}
+	r := s.takeUrgent()
 	s.m.mu.Unlock()
+	return s.hurry(ctx, r)
+}
+
+func (s *session) hurry(ctx context.Context, r round) error {
 	if err := s.addMeters(ctx, r.meters, false); err != nil {
 		return err
 	}

@@ -68,6 +68,8 @@ type App struct {
 
 	dirty    prefixSet // routes to look at again
 	allDirty bool
+	// withdrawn holds the sources that lost their routes while the app was paused.
+	withdrawn prefixSet
 	// backlog holds the routes that a change to all of them has yet to reach.
 	backlog []netip.Prefix
 	steps   uint64
@@ -93,7 +95,7 @@ type App struct {
 func New(as *topology.AS, rib *bgp.RIB, s Settings, out *ofswitch.Batch) *App {
 	a := &App{
 		Settings: s, as: as, rib: rib, ipidError: errors.New("no switch has connected yet"),
-		neighbors: map[*topology.Neighbor]*tally{}, dirty: prefixSet{}, allDirty: true,
+		neighbors: map[*topology.Neighbor]*tally{}, dirty: prefixSet{}, withdrawn: prefixSet{}, allDirty: true,
 		locals: localSources(as), classes: pipeline.Classes{},
 		invocations: newInvocations(), gates: newGates(),
 	}
@@ -195,7 +197,12 @@ func (a *App) Step(now time.Time, changes []bgp.Change, out *ofswitch.Batch) []b
 func (a *App) dueRoutes(routes []netip.Prefix) []netip.Prefix {
 	taken := min(len(a.backlog), backlogPerStep)
 	if routes = slices.AppendSeq(routes, maps.Keys(a.dirty)); a.paused {
-		routes = slices.DeleteFunc(routes, func(p netip.Prefix) bool { return !a.as.Owns(p) })
+		routes = slices.DeleteFunc(routes, func(p netip.Prefix) bool {
+			if _, listed := a.sources.Get(p); listed && a.rib.Best(p) == nil {
+				a.withdrawn[p] = struct{}{}
+			}
+			return !a.as.Owns(p)
+		})
 	}
 	routes = append(routes, a.backlog[:taken]...)
 	a.backlog, a.dirty = a.backlog[taken:], prefixSet{}
@@ -218,6 +225,8 @@ func (a *App) markAllDirty() {
 		}
 	}
 	if !a.paused {
+		maps.Copy(a.dirty, a.withdrawn)
+		clear(a.withdrawn)
 		a.queueAll()
 	}
 }

@@ -61,14 +61,14 @@ func (a *App) gateFlows(now time.Time, p netip.Prefix, g gate) []ofswitch.Flow {
 		limit.Strict = true
 		flows = append(flows, limit)
 	}
-	return append(flows, victimMarkFlows(inside, t.Carrier, a.acceptedFor(g.part))...)
+	return append(flows, victimMarkFlows(gateOwner, inside, t.Carrier, a.acceptedFor(g.part))...)
 }
 
 // victimMarkFlows match the accepted marks. Wrong marks are turned away at their
 // first wrong bit, each depth at its own priority, so that the datapath caches a
 // few entries for them and not one for every value that a flood tries. DSCP
 // cannot be matched in part, and has few values anyway.
-func victimMarkFlows(inside of.Match, c bgp.Carrier, accepted []uint32) (flows []ofswitch.Flow) {
+func victimMarkFlows(owner pipeline.Owner, inside of.Match, c bgp.Carrier, accepted []uint32) (flows []ofswitch.Flow) {
 	field, width := markIn(c), c.Bits()
 	for _, mark := range accepted {
 		flows = append(flows, owner.Flow(pipeline.VictimMark, 100-width, inside.Has(field, uint64(mark)), note(MarkAccepted.metadata(0), pipeline.Shortcut)))

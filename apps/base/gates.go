@@ -30,9 +30,11 @@ type gates struct {
 	// from a hole, until the ASes upstream have made the same change.
 	truces map[netip.Prefix]time.Time
 	// installed holds each gate's flows, to tell which invocations a step changed.
-	installed  map[netip.Prefix][]ofswitch.Flow
-	meters     map[identity]uint32
-	written    writtenMarks
+	installed map[netip.Prefix][]ofswitch.Flow
+	meters    map[identity]uint32
+	written   writtenMarks
+	// marked holds the routes toward which gates write a victim-chain mark.
+	marked     []netip.Prefix
 	gatesDirty bool
 	gatesDue   time.Time
 }
@@ -172,7 +174,11 @@ func (a *App) refreshGates(now time.Time, out *ofswitch.Batch) {
 	out.PutMeters("gates", a.fragmentMeters()...)
 	installed := map[netip.Prefix][]ofswitch.Flow{}
 	var all []ofswitch.Flow
-	for p, g := range a.open.All() {
+	a.marked = nil
+	for p, g := range a.open.AllSorted() {
+		if g.next != 0 {
+			a.marked = append(a.marked, g.part.route)
+		}
 		installed[p] = a.gateFlows(now, p, g)
 		for i := range installed[p] {
 			installed[p][i].Urgent = true
@@ -185,3 +191,7 @@ func (a *App) refreshGates(now time.Time, out *ofswitch.Batch) {
 	a.installed = installed
 	out.Put("gates", all...)
 }
+
+// MarkedRoutes lists the routes whose next hop must change in the same instant as a
+// gate, since the gate writes the mark that this next hop expects.
+func (a *App) MarkedRoutes() []netip.Prefix { return a.marked }

@@ -287,7 +287,7 @@ func (a *App) apply(now time.Time, key partKey, inv *bgp.Invocation) *part {
 	}
 	if old := p.terms; !p.ended.IsZero() || old.Chain != inv.Chain || old.Carrier != inv.Carrier || old.Prefix != inv.Prefix {
 		p.since, p.ended, p.next, p.accepted, a.marksChanged = now, time.Time{}, 0, nil, now
-		p.waiting = a.unsettled
+		p.waiting = a.unsettled || a.paused
 	}
 	p.terms = inv.Terms
 	if inv.Chain == bgp.VictimChain {
@@ -404,7 +404,7 @@ func (p *part) deadline(now time.Time) time.Time {
 	if !p.ended.IsZero() {
 		return p.ended.Add(p.terms.Settle)
 	}
-	t := earliest(p.terms.Expiry(), p.accepted.deadline())
+	t := earliest(p.terms.Expiry(), p.accepted.deadline().time())
 	if settled := p.settled(); settled.After(now) {
 		t = earliest(t, settled)
 	}

@@ -23,7 +23,7 @@ type keyring struct {
 // advance brings the key up to date and reports whether it changed.
 func (k *keyring) advance(now time.Time, s Settings) bool {
 	var period int64
-	if s.RotateEvery > 0 {
+	if k.next = (time.Time{}); s.RotateEvery > 0 {
 		// Each AS has its own phase, or all would announce all routes at once.
 		phase := int64(be.Uint64(s.Key.mac("rotation phase", nil)) % uint64(s.RotateEvery))
 		period = (now.UnixNano() - phase) / int64(s.RotateEvery)

@@ -16,7 +16,27 @@ type lingerSet[T comparable] []lingering[T]
 
 type lingering[T comparable] struct {
 	value T
-	until time.Time // zero for a current member
+	until instant // zero for a current member
+}
+
+// instant is a time in Unix nanoseconds, with 0 for none. There are several for each
+// prefix, and unlike a time.Time it gives the garbage collector nothing to follow.
+type instant int64
+
+func instantOf(t time.Time) instant { return instant(t.UnixNano()) }
+
+func (i instant) time() time.Time {
+	if i == 0 {
+		return time.Time{}
+	}
+	return time.Unix(0, int64(i))
+}
+
+func (i instant) orEarlier(j instant) instant {
+	if i == 0 || j == 0 {
+		return i + j
+	}
+	return min(i, j)
 }
 
 // update returns the set with these current members. Other members stay for the
@@ -28,15 +48,15 @@ func (s lingerSet[T]) update(now time.Time, current []T, stay time.Duration) lin
 			next = append(next, lingering[T]{value: v})
 		}
 	}
-	if stay == 0 && s.deadline().IsZero() {
+	if stay == 0 && s.deadline() == 0 {
 		return next
 	}
 	limit := len(next) + max(maxLingering, len(s.current()))
 	for _, old := range s { // newest first
-		if old.until.IsZero() {
-			old.until = now.Add(stay)
+		if old.until == 0 {
+			old.until = instantOf(now.Add(stay))
 		}
-		if old.until.After(now) && !slices.Contains(current, old.value) && len(next) < limit {
+		if old.until > instantOf(now) && !slices.Contains(current, old.value) && len(next) < limit {
 			next = append(next, old)
 		}
 	}
@@ -45,7 +65,7 @@ func (s lingerSet[T]) update(now time.Time, current []T, stay time.Duration) lin
 
 func (s lingerSet[T]) current() (values []T) {
 	for _, m := range s {
-		if m.until.IsZero() {
+		if m.until == 0 {
 			values = append(values, m.value)
 		}
 	}
@@ -60,9 +80,9 @@ func (s lingerSet[T]) all() (values []T) {
 }
 
 // deadline is when the next member leaves, or zero.
-func (s lingerSet[T]) deadline() (t time.Time) {
+func (s lingerSet[T]) deadline() (t instant) {
 	for _, m := range s {
-		t = earliest(t, m.until)
+		t = t.orEarlier(m.until)
 	}
 	return t
 }
@@ -73,35 +93,46 @@ var earliest = timeouts.Earliest
 // it, since its marks travel the same way as the packets that carry them.
 type delayedMark struct {
 	now     uint32
-	pending []lingering[uint32] // oldest first; until is when each takes effect
+	pending *[]lingering[uint32] // nil or not empty; oldest first; until is when each takes effect
+}
+
+func (d delayedMark) changes() []lingering[uint32] {
+	if d.pending == nil {
+		return nil
+	}
+	return *d.pending
 }
 
 // target is the mark once every change has taken effect.
 func (d delayedMark) target() uint32 {
-	if len(d.pending) > 0 {
-		return d.pending[len(d.pending)-1].value
+	if changes := d.changes(); changes != nil {
+		return changes[len(changes)-1].value
 	}
 	return d.now
 }
 
 // update returns d with the changes that are due made, heading for mark.
 func (d delayedMark) update(now time.Time, mark uint32, delay time.Duration) delayedMark {
+	changes := d.changes()
 	if mark != d.target() {
 		if d.now == 0 || delay == 0 {
 			return delayedMark{now: mark}
 		}
-		keep := min(len(d.pending), maxLingering-1)
-		d.pending = append(d.pending[:keep:keep], lingering[uint32]{mark, now.Add(delay)})
+		keep := min(len(changes), maxLingering-1)
+		changes = append(changes[:keep:keep], lingering[uint32]{mark, instantOf(now.Add(delay))})
 	}
-	for len(d.pending) > 0 && !d.pending[0].until.After(now) {
-		d.now, d.pending = d.pending[0].value, d.pending[1:]
+	for len(changes) > 0 && changes[0].until <= instantOf(now) {
+		d.now, changes = changes[0].value, changes[1:]
+	}
+	if d.pending = nil; len(changes) > 0 {
+		d.pending = new(changes)
 	}
 	return d
 }
 
-func (d delayedMark) deadline() time.Time {
-	if len(d.pending) > 0 {
-		return d.pending[0].until
+func (d delayedMark) deadline() instant {
+	if d.pending == nil {
+		return 0
 	}
-	return time.Time{}
+	return (*d.pending)[0].until
 }

@@ -22,18 +22,18 @@ type permit struct {
 
 // source is an entry of the filtering table.
 type source struct {
-	own     bool
 	permits lingerSet[permit]
 	next    [2]delayedMark // by slot
 	// hold is how long next lagged at its last change.
-	hold time.Duration
+	hold  time.Duration
+	class pipeline.Class
+	due   instant
+	own   bool
 	// derived is set if the prefix has no route of its own, so that the entry
 	// follows the one that covers it.
 	derived bool
 	// overflows is set if it has flows in the SourceMark table.
 	overflows bool
-	class     pipeline.Class
-	due       time.Time
 }
 
 // slot places the at most two carriers of one IP version.
@@ -88,7 +88,7 @@ var nowhere source
 // announces a prefix announces every source in it.
 func (s *source) announcers(permits []permit) []permit {
 	for _, m := range s.permits {
-		if m.value.facts == Announced && m.until.IsZero() {
+		if m.value.facts == Announced && m.until == 0 {
 			permits = append(permits, m.value)
 		}
 	}
@@ -245,7 +245,7 @@ func (a *App) refreshEntry(now time.Time, p netip.Prefix, grace time.Duration, o
 			s.hold, r.markChanged = delay, true
 		}
 		s.next[i] = old.next[i].update(now, mark, delay)
-		s.due = earliest(s.due, s.next[i].deadline())
+		s.due = s.due.orEarlier(s.next[i].deadline())
 		r.links[i] = v.links[i]
 		r.links[i].Hold = s.hold
 	}
@@ -255,7 +255,7 @@ func (a *App) refreshEntry(now time.Time, p netip.Prefix, grace time.Duration, o
 	if old.derived {
 		a.derived.Delete(p)
 	}
-	if gone && s.due.IsZero() {
+	if gone && s.due == 0 {
 		a.sources.Delete(p)
 		a.removeSourceFlows(p, s, out)
 		r.changed = true
@@ -265,8 +265,8 @@ func (a *App) refreshEntry(now time.Time, p netip.Prefix, grace time.Duration, o
 		}
 		a.putSourceFlows(p, s, out)
 	}
-	if !s.due.IsZero() && !s.due.Equal(old.due) {
-		a.timeouts.Add(s.due, p)
+	if s.due != 0 && s.due != old.due {
+		a.timeouts.Add(s.due.time(), p)
 	}
 	return r
 }

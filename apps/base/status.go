@@ -179,7 +179,7 @@ func (a *App) entries(p netip.Prefix, s *source) (rows []Entry) {
 		row := Entry{Source: p, Carrier: c, Own: s.own, Next: s.next[slot(c)].now}
 		for _, m := range s.permits {
 			if m.value.facts == MarkAccepted && m.value.carrier == c {
-				row.Accepted = append(row.Accepted, AcceptedMark{m.value.mark, a.as.Port(m.value.port), m.until})
+				row.Accepted = append(row.Accepted, AcceptedMark{m.value.mark, a.as.Port(m.value.port), m.until.time()})
 			}
 		}
 		for _, port := range a.as.Ports {

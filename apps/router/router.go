@@ -10,6 +10,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/gaissmai/bart"
+
 	"spoofgate/bgp"
 	"spoofgate/internal/aggregate"
 	of "spoofgate/internal/openflow"
@@ -41,11 +43,13 @@ type App struct {
 	bgpPort uint16
 	stamped bool
 	// hops numbers the configured next hops.
-	hops      map[netip.Addr]hop
-	down      map[topology.Socket]bool
-	adjacent  map[netip.Addr]*adjacency
-	hostCount map[*topology.Port]int
-	routes    aggregate.Table[hop]
+	hops        map[netip.Addr]hop
+	down        map[topology.Socket]bool
+	adjacent    map[netip.Addr]*adjacency
+	hostCount   map[*topology.Port]int
+	routes      aggregate.Table[hop]
+	hurried     *bart.Lite
+	hurriedList []netip.Prefix
 	// overridden holds BGP's next hop, if any, for the prefixes that have a local route.
 	overridden map[netip.Prefix]hop
 }
@@ -74,14 +78,49 @@ func (a *App) SetBest(p netip.Prefix, best *bgp.Path, out *ofswitch.Batch) {
 	a.route(p, h, out)
 }
 
+func (h hop) route() of.Instructions {
+	if h == nowhere {
+		return discard(noRoute)
+	}
+	return h.forward()
+}
+
 func (a *App) route(p netip.Prefix, h hop, out *ofswitch.Batch) {
 	a.routes.Set(p, h, func(p netip.Prefix, h hop) {
-		do := h.forward()
-		if h == nowhere {
-			do = discard(noRoute)
-		}
-		owner.Prefix(out, pipeline.Route, p.Bits(), of.Any.To(p), h == 0, do)
+		owner.Prefix(out, pipeline.Route, p.Bits(), of.Any.To(p), h == 0, h.route())
 	})
+	if len(a.hurriedList) > 0 {
+		for covering := range a.hurried.Supernets(p) {
+			a.putHurried(covering, out)
+		}
+	}
+}
+
+// Hurry gives these routes, and no others, a flow of their own that overtakes a bulk load.
+func (a *App) Hurry(routes []netip.Prefix, out *ofswitch.Batch) {
+	if slices.Equal(routes, a.hurriedList) {
+		return
+	}
+	for _, p := range a.hurriedList {
+		out.Put(hurriedGroup(p))
+	}
+	a.hurried, a.hurriedList = new(bart.Lite), routes
+	for _, p := range routes {
+		a.hurried.Insert(p)
+		a.putHurried(p, out)
+	}
+}
+
+func hurriedGroup(p netip.Prefix) string { return "route " + p.String() }
+
+func (a *App) putHurried(p netip.Prefix, out *ofswitch.Batch) {
+	_, h := a.routes.Get(p)
+	f := owner.Flow(pipeline.Route, 2+2*p.Bits(), of.Any.To(p), h.route())
+	if f.Urgent = true; h == 0 {
+		out.Put(hurriedGroup(p))
+	} else {
+		out.Put(hurriedGroup(p), f)
+	}
 }
 
 // putLocalRoutes lets our own prefixes win over BGP, and static routes over both.
@@ -103,7 +142,7 @@ func (a *App) putLocalRoutes(out *ofswitch.Batch) {
 	}
 	for p, h := range local {
 		if _, overridden := a.overridden[p]; !overridden {
-			a.overridden[p] = a.routes.Get(p)
+			a.overridden[p], _ = a.routes.Get(p)
 		}
 		a.route(p, h, out)
 	}

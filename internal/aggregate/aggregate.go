@@ -13,43 +13,42 @@ import (
 // Table maps prefixes to values, of which the zero value means none. The zero
 // Table is empty. It is not safe for concurrent use.
 type Table[V comparable] struct {
-	// The nodes of a path-compressed binary trie. They refer to each other by
-	// number, so that the collector need not follow millions of pointers.
-	pages      []*[pageSize]node[V]
-	used, free uint32 // node 0 stands for none; free ones are chained through kids[0]
-	roots      [2]uint32
-	shown      int
+	// nodes make a path-compressed binary trie. They refer to each other and to their
+	// values by number, so that the collector need not follow millions of pointers.
+	nodes  slab[node]
+	values slab[V]
+	roots  [2]uint32
+	shown  int
 }
 
-const pageSize = 256
-
-type node[V comparable] struct {
+type node struct {
 	key
-	kids           [2]uint32
+	kids [2]uint32
+	// own is what was set. value is that too, unless both halves share another: then
+	// it is the left half's.
+	own, value     uint32
 	shown, changed bool
-	// own is what was set. value is that too, unless both halves share another.
-	own, value V
 }
 
 // key is a prefix, with an IPv4 address in the top bits.
 type key struct {
-	high, low uint64
-	length    uint8
+	words  [4]uint32
+	length uint8
 }
 
 func keyOf(p netip.Prefix) key {
-	a := p.Addr().As16()
-	k := key{binary.BigEndian.Uint64(a[:]), binary.BigEndian.Uint64(a[8:]), 128}
-	if p.Addr().Is4() {
-		k.high, k.low = k.low<<32, 0
+	a, k := p.Addr().As16(), key{}
+	for i, b := 0, a[16-p.Addr().BitLen()/8:]; len(b) > 0; i, b = i+1, b[4:] {
+		k.words[i] = binary.BigEndian.Uint32(b)
 	}
 	return k.cut(uint8(p.Bits()))
 }
 
 func (k key) prefix(is6 bool) netip.Prefix {
 	var a [16]byte
-	binary.BigEndian.PutUint64(a[:], k.high)
-	binary.BigEndian.PutUint64(a[8:], k.low)
+	for i, word := range k.words {
+		binary.BigEndian.PutUint32(a[4*i:], word)
+	}
 	if is6 {
 		return netip.PrefixFrom(netip.AddrFrom16(a), int(k.length))
 	}
@@ -57,58 +56,52 @@ func (k key) prefix(is6 bool) netip.Prefix {
 }
 
 func (k key) cut(length uint8) key {
-	const ones = ^uint64(0)
-	return key{k.high &^ (ones >> length), k.low &^ (ones >> (max(length, 64) - 64)), length}
+	for i := range k.words {
+		k.words[i] &^= ^uint32(0) >> max(int(length)-32*i, 0)
+	}
+	return key{k.words, length}
 }
 
-func (k key) bit(at uint8) uint64 {
-	if at < 64 {
-		return k.high >> (63 - at) & 1
-	}
-	return k.low >> (127 - at) & 1
-}
+func (k *key) bit(at uint8) uint32 { return k.words[at/32] >> (31 - at%32) & 1 }
 
 // shared is the length of the longest prefix that covers both.
-func (k key) shared(other key) uint8 {
-	n := bits.LeadingZeros64(k.high ^ other.high)
-	if n == 64 {
-		n += bits.LeadingZeros64(k.low ^ other.low)
+func (k *key) shared(other *key) uint8 {
+	most := min(k.length, other.length)
+	for i := uint8(0); 32*i < most; i++ {
+		if differ := k.words[i] ^ other.words[i]; differ != 0 {
+			return min(32*i+uint8(bits.LeadingZeros32(differ)), most)
+		}
 	}
-	return min(uint8(n), k.length, other.length)
+	return most
 }
 
-func (t *Table[V]) at(i uint32) *node[V] { return &t.pages[i/pageSize][i%pageSize] }
+func (t *Table[V]) at(i uint32) *node { return t.nodes.at(i) }
 
-func (t *Table[V]) add(k key) (i uint32) {
-	if i = t.free; i != 0 {
-		t.free = t.at(i).kids[0]
-	} else {
-		if t.used++; int(t.used/pageSize) == len(t.pages) {
-			t.pages = append(t.pages, new([pageSize]node[V]))
-		}
-		i = t.used
+func (t *Table[V]) value(i uint32) (v V) {
+	if i != 0 {
+		v = *t.values.at(i)
 	}
-	*t.at(i) = node[V]{key: k}
-	return i
+	return v
 }
 
 // Size counts the entries of the aggregated table.
 func (t *Table[V]) Size() int { return t.shown }
 
-// Get returns the value that was set for exactly this prefix.
-func (t *Table[V]) Get(p netip.Prefix) (v V) {
+// Get returns the value that was set for exactly this prefix, and the one that an
+// entry for it would have: they differ if its halves share another.
+func (t *Table[V]) Get(p netip.Prefix) (own, entry V) {
 	k := keyOf(p)
 	for i := *t.root(p.Addr().Is6()); i != 0; {
 		n := t.at(i)
 		if n.key == k {
-			return n.own
+			return t.value(n.own), t.value(n.value)
 		}
 		if n.length >= k.length {
 			break
 		}
 		i = n.kids[k.bit(n.length)]
 	}
-	return v
+	return own, entry
 }
 
 func (t *Table[V]) root(is6 bool) *uint32 {
@@ -125,32 +118,39 @@ func (t *Table[V]) Set(p netip.Prefix, v V, emit func(netip.Prefix, V)) {
 	var room [32]*uint32
 	is6 := p.Addr().Is6()
 	path := t.reach(room[:0], is6, keyOf(p))
-	t.at(*path[len(path)-1]).own = v
+	n := t.at(*path[len(path)-1])
+	replaced := n.own
+	if n.own = 0; v != none {
+		n.own = t.values.add(v)
+	}
 
-	top := len(path)
-	for ; top > 0; top-- {
-		n := t.at(*path[top-1])
+	top := len(path) // the highest node whose value changes
+	for i := len(path) - 1; i >= 0; i-- {
+		n := t.at(*path[i])
 		value := t.merged(n)
 		if value == n.value {
 			break
 		}
-		n.value, n.changed = value, true
+		if n.changed = t.value(value) != t.value(n.value); n.changed {
+			top = i
+		}
+		n.value = value
 	}
-	if top < len(path) {
-		above := none
-		for i := top - 1; i >= 0 && above == none; i-- {
+	if t.values.remove(replaced); top < len(path) {
+		var above uint32
+		for i := top - 1; i >= 0 && above == 0; i-- {
 			above = t.at(*path[i]).value
 		}
-		t.show(*path[top], above, is6, emit)
+		t.show(*path[top], t.value(above), is6, emit)
 	}
 	for i := len(path) - 1; i >= 0; i-- {
 		number := *path[i]
 		n := t.at(number)
-		if n.own != none || n.kids[0] != 0 && n.kids[1] != 0 {
+		if n.own != 0 || n.kids[0] != 0 && n.kids[1] != 0 {
 			break
 		}
 		*path[i] = n.kids[0] | n.kids[1]
-		n.kids[0], t.free = t.free, number
+		t.nodes.remove(number)
 	}
 }
 
@@ -158,11 +158,11 @@ func (t *Table[V]) Set(p netip.Prefix, v V, emit func(netip.Prefix, V)) {
 func (t *Table[V]) reach(path []*uint32, is6 bool, k key) []*uint32 {
 	for link := t.root(is6); ; {
 		if *link == 0 {
-			*link = t.add(k)
+			*link = t.nodes.add(node{key: k})
 		}
 		n := t.at(*link)
-		if length := k.shared(n.key); length < n.length {
-			fork := t.add(k.cut(length))
+		if length := k.shared(&n.key); length < n.length {
+			fork := t.nodes.add(node{key: k.cut(length)})
 			t.at(fork).kids[n.bit(length)] = *link
 			*link, n = fork, t.at(fork)
 		}
@@ -173,11 +173,10 @@ func (t *Table[V]) reach(path []*uint32, is6 bool, k key) []*uint32 {
 	}
 }
 
-func (t *Table[V]) merged(n *node[V]) V {
-	var none V
+func (t *Table[V]) merged(n *node) uint32 {
 	if n.kids[0] != 0 && n.kids[1] != 0 {
 		left, right := t.at(n.kids[0]), t.at(n.kids[1])
-		if left.length == n.length+1 && right.length == left.length && left.value != none && left.value == right.value {
+		if left.length == n.length+1 && right.length == left.length && left.value != 0 && t.value(left.value) == t.value(right.value) {
 			return left.value
 		}
 	}
@@ -189,19 +188,20 @@ func (t *Table[V]) merged(n *node[V]) V {
 func (t *Table[V]) show(i uint32, above V, is6 bool, emit func(netip.Prefix, V)) {
 	var none V
 	n := t.at(i)
-	shown, changed := n.value != none && n.value != above, n.changed
+	value := t.value(n.value)
+	shown, changed := value != none && value != above, n.changed
 	switch {
 	case shown && !n.shown:
 		t.shown++
 		fallthrough
 	case shown && changed:
-		emit(n.prefix(is6), n.value)
+		emit(n.prefix(is6), value)
 	case !shown && n.shown:
 		t.shown--
 		emit(n.prefix(is6), none)
 	}
-	if n.shown, n.changed = shown, false; n.value != none {
-		if above = n.value; !changed {
+	if n.shown, n.changed = shown, false; value != none {
+		if above = value; !changed {
 			return
 		}
 	}
@@ -221,7 +221,7 @@ func (t *Table[V]) Each(visit func(netip.Prefix, V)) {
 		}
 		n := t.at(i)
 		if n.shown {
-			visit(n.prefix(is6), n.value)
+			visit(n.prefix(is6), t.value(n.value))
 		}
 		walk(n.kids[0], is6)
 		walk(n.kids[1], is6)

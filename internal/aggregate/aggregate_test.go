@@ -54,8 +54,9 @@ func TestEveryAddressKeepsItsValueWhateverTheOrder(t *testing.T) {
 		for range 300 {
 			p, v := netip.PrefixFrom(address(rng.IntN(32)), start+rng.IntN(6)).Masked(), rng.IntN(3)
 			plain.set(p, v)
-			if table.Set(p, v, got.set); table.Get(p) != v {
-				t.Fatalf("seed %d: %s has %d, not %d", seed, p, table.Get(p), v)
+			table.Set(p, v, got.set)
+			if own, entry := table.Get(p); own != v || got[p] != 0 && entry != got[p] {
+				t.Fatalf("seed %d: %s has %d and %d, not %d and %d", seed, p, own, entry, v, got[p])
 			}
 			for n := range 32 {
 				if a := address(n); got.lookup(a) != plain.lookup(a) {
@@ -74,8 +75,8 @@ func TestEveryAddressKeepsItsValueWhateverTheOrder(t *testing.T) {
 		for p := range plain {
 			table.Set(p, 0, got.set)
 		}
-		if len(got) != 0 || table.roots != [2]uint32{} || table.used > 64 {
-			t.Fatalf("seed %d: %v is left, in %d nodes", seed, got, table.used)
+		if len(got) != 0 || table.roots != [2]uint32{} || table.nodes.used > 64 || int(table.values.used) != len(table.values.free) {
+			t.Fatalf("seed %d: %v is left, in %d nodes", seed, got, table.nodes.used)
 		}
 	}
 }

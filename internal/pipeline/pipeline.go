@@ -185,7 +185,7 @@ type Owner uint64
 const (
 	Router Owner = 0x51 << 56
 	Base   Owner = 0x52 << 56
-	// OwnInvocation owns the gates of invocations that this AS made.
+	// OwnInvocation owns the gates and marks of invocations that this AS made.
 	OwnInvocation Owner = 0x53 << 56
 	SAV           Owner = 0x54 << 56
 )
@@ -195,11 +195,11 @@ const Attached = 1000
 
 func ownerOf(f openflow.Flow) Owner { return Owner(f.Cookie >> 56 << 56) }
 
-// Relearnable reports whether a flow left by an earlier run rests on what BGP,
-// ARP or the stored state will tell this run again.
+// Relearnable reports whether a flow left by an earlier run rests on what BGP
+// or ARP will tell this run again.
 func Relearnable(f openflow.Flow) bool {
 	owner := ownerOf(f)
-	return owner == Router || owner == Base || owner == OwnInvocation
+	return owner == Router || owner == Base
 }
 
 // FromRoutes reports whether a flow is right only once all routes have been heard.
@@ -208,9 +208,9 @@ func FromRoutes(f openflow.Flow) bool {
 }
 
 // Prefix tells the switches of a change to an aggregated longest-prefix table. With
-// gone set, do is not used.
+// gone set, do is not used. The priority above each length's is left free.
 func (o Owner) Prefix(out *ofswitch.Batch, t openflow.Table, bits int, m openflow.Match, gone bool, do openflow.Instructions) {
-	if f := o.Flow(t, 1+bits, m, do); gone {
+	if f := o.Flow(t, 1+2*bits, m, do); gone {
 		out.Remove(f.Key)
 	} else {
 		out.Set(f.Flow)
