@@ -1,16 +1,28 @@
 GO ?= go
 GOTESTFLAGS ?=
+PREFIX ?= /usr/local
+VERSION ?= $(shell scripts/version)
 FUZZTIME ?= 10s
 GOLANGCI_LINT_VERSION := v2.14.0
 GOLANGCI_LINT := .cache/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 # Mininet and the linters are packaged for the system's Python, which may not be the first on PATH.
 PYTHON := /usr/bin/python3 -B
 
-.PHONY: build demo deps test test-unit test-lab lint fuzz bpf clean
+.PHONY: build install uninstall deb demo deps test test-unit test-lab lint fuzz bpf clean
 .NOTPARALLEL:
 
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -o bin/spoofgate ./cmd/spoofgate
+	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/spoofgate ./cmd/spoofgate
+
+# Under sudo, Go is seldom on PATH, and what `make build` left is installed.
+install: $(if $(and $(SUDO_USER),$(wildcard bin/spoofgate)),,build)
+	scripts/install "$(DESTDIR)" "$(PREFIX)"
+
+uninstall:
+	scripts/install --remove "$(DESTDIR)" "$(PREFIX)"
+
+deb: build
+	GO=$(GO) scripts/deb '$(VERSION)' dist
 
 demo: build
 	@scripts/deps demo
@@ -32,7 +44,7 @@ lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run
 	$(PYTHON) -m flake8 mininet mininet/lab
 	cd mininet && $(PYTHON) -m mypy --config-file ../setup.cfg --cache-dir ../.cache/mypy spoofgate_lab lab
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* deploy/spoofgate-lab deploy/debian/p*
 
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

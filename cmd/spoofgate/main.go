@@ -35,7 +35,7 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	o := &output{out: stdout, err: stderr}
 	root := &cobra.Command{
 		Use: "spoofgate", Short: "An OpenFlow controller that stops packets with forged source addresses",
-		SilenceUsage: true, SilenceErrors: true,
+		SilenceUsage: true, SilenceErrors: true, Version: currentVersion(),
 	}
 	root.PersistentFlags().BoolVar(&o.json, "json", false, "print one JSON object")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
@@ -46,6 +46,7 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root.AddCommand(simCommand(o))
 	root.AddCommand(savoCommand(o))
 	root.AddCommand(auditCommand(o))
+	root.AddCommand(initCommand(o), doctorCommand(o), demoCommand(o), versionCommand(o), manCommand(o))
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

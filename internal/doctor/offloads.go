@@ -1,0 +1,113 @@
+package doctor
+
+import (
+	"path/filepath"
+	"unsafe"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netns"
+	"golang.org/x/sys/unix"
+
+	"spoofgate/internal/innetns"
+)
+
+const flagLRO = 1 << 15 // ETH_FLAG_LRO
+
+func (e *exam) checkOffloads(bridges []placed) {
+	if e.setup.Options["hw-offload"] == "true" && e.cfg.Inline == nil && e.cfg.IPID {
+		e.note(Warning, e.vsctl("remove", "open_vswitch", ".", "other_config", "hw-offload")+" && systemctl restart openvswitch-switch",
+			"packets that the network card forwards by itself miss the port programs, and get no mark in the IP ID")
+	}
+	for _, b := range bridges {
+		for _, n := range e.needs(b.sw.Name) {
+			i, _ := b.port(n.number)
+			l, err := linkNamed(b.sw.Netns, i.Name)
+			if err != nil || i.Type != "" {
+				continue
+			}
+			if ethtool(b.sw.Netns, i.Name, unix.ETHTOOL_GFLAGS)&flagLRO != 0 {
+				e.note(Failure, within(b.sw.Netns, "ethtool", "-K", i.Name, "lro", "off"), "%s merges packets (LRO), which then cannot be forwarded", i.Name)
+			}
+			if b.Userspace && e.setup.Options["userspace-tso-enable"] != "true" {
+				e.checkUserspacePort(b, l)
+			}
+		}
+	}
+}
+
+// checkUserspacePort looks for what leaves work to a kernel that the packets never pass.
+func (e *exam) checkUserspacePort(b placed, l link) {
+	name := l.Attrs().Name
+	if l.Type() != "veth" {
+		if ethtool(b.sw.Netns, name, unix.ETHTOOL_GGRO) != 0 {
+			e.note(Warning, within(b.sw.Netns, "ethtool", "-K", name, "gro", "off"),
+				"%s merges packets (GRO), and the userspace datapath drops those that are then too long", name)
+		}
+		return
+	}
+	switch where, peer := otherEnd(b.sw.Netns, l); {
+	case peer == "":
+		e.note(Warning, "", "the other end of %s is out of reach; make sure that transmit checksum offload is off there", name)
+	case ethtool(where, peer, unix.ETHTOOL_GTXCSUM) != 0:
+		e.note(Failure, within(where, "ethtool", "-K", peer, "tx", "off"),
+			"%s, the other end of %s, leaves checksums to the hardware; with the userspace datapath, ping works and TCP hangs", peer, name)
+	}
+}
+
+// otherEnd finds the namespace and name of a veth's peer. The name is empty if it cannot.
+func otherEnd(home string, l link) (where, name string) {
+	if where = home; l.Attrs().NetNsID >= 0 {
+		if where = namespaceWithID(home, l.Attrs().NetNsID); where == "" {
+			return "", ""
+		}
+	}
+	_ = innetns.Do(where, func() error {
+		peer, err := netlink.LinkByIndex(l.Attrs().ParentIndex)
+		if err == nil {
+			name = peer.Attrs().Name
+		}
+		return err
+	})
+	return where, name
+}
+
+// namespaceWithID returns a path of the namespace that home knows by this ID, or "".
+func namespaceWithID(home string, id int) (found string) {
+	named, _ := filepath.Glob("/run/netns/*")
+	processes, _ := filepath.Glob("/proc/[0-9]*/ns/net")
+	_ = innetns.Do(home, func() error {
+		for _, path := range append(named, processes...) {
+			ns, err := netns.GetFromPath(path)
+			if err != nil {
+				continue
+			}
+			its, err := netlink.GetNetNsIdByFd(int(ns))
+			if _ = ns.Close(); err == nil && its == id {
+				found = path
+				break
+			}
+		}
+		return nil
+	})
+	return found
+}
+
+// ethtool reads one of an interface's settings. One that cannot be read is 0.
+func ethtool(where, name string, command uint32) uint32 {
+	value := struct{ command, data uint32 }{command: command}
+	request := struct { // struct ifreq
+		name [unix.IFNAMSIZ]byte
+		data unsafe.Pointer
+		_    [24]byte
+	}{data: unsafe.Pointer(&value)}
+	copy(request.name[:unix.IFNAMSIZ-1], name)
+	_ = innetns.Do(where, func() error {
+		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		_, _, _ = unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
+		return unix.Close(fd)
+	})
+	return value.data
+}
