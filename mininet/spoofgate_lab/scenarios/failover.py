@@ -24,32 +24,37 @@ def standing_by(lab: Lab, daemon: Daemon) -> bool:
             and daemon.metric("cluster_leader") == 0 and refuses_changes(lab, daemon))
 
 
-def succeed(lab: Lab, old: Daemon, host: str) -> Daemon:
-    """Invokes for a host as a client would, at whichever replica takes it, and returns that one."""
+def succeed(lab: Lab, old: Daemon, host: str) -> tuple[Daemon, str]:
+    """Invokes for a host as a client would, at whichever replica takes it. Returns that one, and the ID."""
     start, address = time.monotonic(), lab.hosts[host].ip()
     others = [d for d in replicas(lab) if d is not old]
     until("a replica to take an invocation",
           lambda: any(d.request("POST", "/v1/invocations", {"prefix": address})[0] < 300 for d in others), 30)
     new, = (d for d in others if d.in_charge())
     id_, = (i["id"] for i in new.get("invocations")["invocations"] if i["prefix"] == f"{address}/32")
-    where = [new.name, "transit", "src"]
-    until("the invocation to spread",
-          lambda: all(lab.daemons[name].invocation(id_).get("state") == "confirmed" for name in where), 30)
+    everywhere = [new, lab.daemons["transit"], lab.daemons["src"]]
+    until("the invocation to spread", lambda: all(d.invocation(id_).get("state") == "confirmed" for d in everywhere))
     took = time.monotonic() - start
     lab.check(f"{lab.phase}: a new invocation is in every AS's switch within {TAKEOVER} s", took < TAKEOVER,
               f"{took:.1f} s, by {new.name}")
-    lab.await_phase(id_, "enforcing", where)
+    return new, id_
+
+
+def filters(lab: Lab, leader: Daemon, id_: str, host: str) -> None:
+    lab.await_phase(id_, "enforcing", [leader.name, "transit", "src"])
     lab.legit("hs", host)
     lab.forge("spoofed", "hl", "hs", host)
-    return new
 
 
 def kill(lab: Lab, old: Daemon, id_: str) -> Daemon:
     before = standing(old, id_)
     with lab.frr("slow").frozen():
         old.stop(SIGKILL)
-        new = succeed(lab, old, "hv2")
+        new, second = succeed(lab, old, "hv2")
+        lab.await_phase(second, "enforcing", ["transit", "src"])
+        lab.legit("hs", "hv2", note=", while routes are missing")
         lab.check("the successor did not wait for a neighbour that is slow to send its routes", not new.get("status")["ready"])
+    filters(lab, new, second, "hv2")
     lab.network.converge()
     lab.check("the successor has the earlier invocation, with the same marks", standing(new, id_) == before)
     old.start()
@@ -62,7 +67,8 @@ def kill(lab: Lab, old: Daemon, id_: str) -> Daemon:
 def partition(lab: Lab, old: Daemon) -> Daemon:
     before = own_invocations(old)
     lab.network.set_etcd_link(old.name, False)
-    new = succeed(lab, old, "hv3")
+    new, id_ = succeed(lab, old, "hv3")
+    filters(lab, new, id_, "hv3")
     lab.check("the switch makes the partitioned leader step down", within(15, lambda: not old.in_charge()))
     lab.check("it takes no change", refuses_changes(lab, old))
     lab.check("the switch has the successor as its only master",
@@ -71,7 +77,7 @@ def partition(lab: Lab, old: Daemon) -> Daemon:
     until("the old leader to learn of the new", lambda: old.get("status").get("leader") == new.name)
     lab.check("back in touch, it stays a standby", standing_by(lab, old))
     lab.check("the successor has every invocation and no other",
-              len(set(own_invocations(new)) - set(before)) == 1 and set(before) < set(own_invocations(new)))
+              own_invocations(new) == sorted([*before, id_]))
     lab.network.converge()
     return new
 

@@ -68,7 +68,7 @@ def crash_and_grow(lab: Lab) -> None:
     transit.stop(SIGKILL)
     transit.write_config(content)
     transit.start()
-    until("the daemon to be ready", lambda: transit.request("GET", "/readyz")[0] == 200, 30)
+    lab.network.converge()
     now = lab.network.ovs.flows(transit.switches[0])
     lab.check("a new port at the top of the file adds flows and changes none", flows < now,
               "; ".join(sorted(flows - now)))
@@ -117,6 +117,10 @@ def abandoned(lab: Lab, streams: Streams, id_: str) -> None:
 
 
 def run(lab: Lab) -> None:
+    # FRR 8.4 can drop a session, and its stale routes, if it wakes to dial and accept in the same instant.
+    for n in lab.ases["legacy"].neighbors.values():
+        lab.frr("legacy").configure(f"neighbor {n.remote.ip()} passive")
+    lab.network.converge()
     streams = Streams(lab)
     id_ = streams.protect()
     with streams.through("new keys", "Rotating two keys ..."):
