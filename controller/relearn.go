@@ -128,8 +128,11 @@ func (e *engine) loading(now time.Time, s bgp.Session) bool {
 	if s.State != bgp.Established || e.loaded[s.Peer].Equal(s.Since) {
 		return false
 	}
-	up := now.Sub(s.Since)
-	if up >= longSession || s.Synced && len(e.source.Updates()) == 0 || min(up, now.Sub(e.heardAt)) >= quietSession {
+	up, quiet := now.Sub(s.Since), quietSession
+	if s.Graceful && e.restarting {
+		quiet = relearnAtMost // End-of-RIB will come, and routes that go early lose packets
+	}
+	if up >= longSession || s.Synced && len(e.source.Updates()) == 0 || min(up, now.Sub(e.heardAt)) >= quiet {
 		e.loaded[s.Peer] = s.Since
 		return false
 	}
