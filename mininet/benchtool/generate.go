@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// realSize is the number of prefixes in Route Views' table of February 2020.
+// realSize is the number of prefixes in the real table of docs/performance.md.
 const realSize = 845_161 + 83_125
 
 // share is how many prefixes of a length that table has: outermost, and inside
