@@ -67,36 +67,26 @@ func startBrowser(t *testing.T) *browser {
 	return b
 }
 
-// visit opens the page for a test, which fails if the console complains, or if a request
+// visit opens the page. The test fails if the console complains, or if a request
 // goes elsewhere or has a token in its URL.
-func (b *browser) visit(t *testing.T, url string) {
-	b.t = t
-	b.do(chromedp.Navigate("about:blank"))
-	before := len(b.requested())
+func (b *browser) visit(url string) {
+	t := b.t
 	t.Cleanup(func() {
-		requests := b.requested()[before:]
-		if len(requests) == 0 {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		if len(b.requests) == 0 {
 			t.Error("no request was seen")
 		}
-		for _, request := range requests {
+		for _, request := range b.requests {
 			if !strings.HasPrefix(request, url) || strings.Contains(request, "for-the-tests") {
 				t.Errorf("the page asked for %s", request)
 			}
 		}
-		b.mu.Lock()
-		defer b.mu.Unlock()
 		if len(b.complaints) > 0 {
 			t.Errorf("the console shows %q", b.complaints)
 		}
-		b.complaints = nil
 	})
 	b.do(chromedp.Navigate(url))
-}
-
-func (b *browser) requested() []string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return slices.Clone(b.requests)
 }
 
 func (b *browser) do(actions ...chromedp.Action[chromedp.Void]) {
@@ -138,10 +128,14 @@ func (b *browser) is(expression, want string) {
 func (b *browser) shows(selector string, texts ...string) {
 	b.t.Helper()
 	b.await(fmt.Sprintf("(e => e?.checkVisibility() && '>' + e.innerText)(document.querySelector(%q))", selector), fmt.Sprintf("%q", texts), func(got string) bool {
-		return strings.HasPrefix(got, ">") && !slices.ContainsFunc(texts, func(text string) bool {
-			text, absent := strings.CutPrefix(text, "!")
-			return strings.Contains(got, text) == absent
-		})
+		return strings.HasPrefix(got, ">") && hasTexts(got, texts)
+	})
+}
+
+func hasTexts(got string, texts []string) bool {
+	return !slices.ContainsFunc(texts, func(text string) bool {
+		text, absent := strings.CutPrefix(text, "!")
+		return strings.Contains(got, text) == absent
 	})
 }
 

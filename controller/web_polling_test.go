@@ -1,6 +1,8 @@
 package controller
 
 import (
+	"fmt"
+
 	"github.com/chromedp/cdproto/cdp"
 	cdppage "github.com/chromedp/cdproto/page"
 	"github.com/chromedp/cdproto/target"
@@ -46,8 +48,43 @@ func (p pageTest) computesRates() {
 	}
 }
 
-func (p pageTest) losesTheDaemon() {
+// judges draws the page from the daemon's status, with parts that only other setups give.
+func (p pageTest) judges() {
+	const draw = `((s, health, overview, change) => {
+		const real = s.state.status;
+		Object.assign(s.state, {status: {...real, ...change}, routeAlarms: [], updated: Date.now()});
+		health.showHealth();
+		overview.showOverview();
+		s.state.status = real;
+		return document.body.innerText;
+	})(await import('./ui/state.js'), await import('./ui/health.js'), await import('./ui/overview.js'), `
 	p.open("Overview")
+	for change, texts := range map[string][]string{
+		`{role: 'standby', leader: 'b', waiting: ['x']}`: {"On standby", "Replica b leads", "!Invoke…"},
+		`{role: 'standby'}`:     {"No replica is known to lead"},
+		`{mode: 'inline'}`:      {"All is well", "!to invoked prefixes", "!Invoke…", "!Early drop"},
+		`{waiting: ['routes']}`: {"Not ready: routes"},
+		`{alarms: [{app: 'savo', port: 'up', text: 'no'}]}`: {"savo cannot validate port up: no"},
+		`{detect: {prefixes: [{prefix: '192.0.2.0/25', rate: 9, sources: 9, failing: 0.5, attack: {text: 'why', response: 'failed', error: 'full'}}]}}`: {
+			"Under attack", "Attack on 192.0.2.0/25: why. The daemon cannot invoke: full", "50%",
+		},
+	} {
+		p.await(draw+change+")", fmt.Sprintf("%q", texts), func(got string) bool { return hasTexts(got, texts) })
+	}
+}
+
+func (p pageTest) comparesPrefixes() {
+	p.is(`(({covers}) => [['192.0.2.0/25', '192.0.2.127'], ['2001:db8::/32', '2001:DB8:0:0:1::/80'], ['2001:db8::1/128', '2001:db8:0:0:0:0:0:1'],
+		['192.0.2.0/25', '192.0.2.128'], ['192.0.2.0/25', '192.0.2.0/24'], ['2001:db8::1', '2001:db8:1::'], ['::/0', '192.0.2.1'],
+	].map(pair => +covers(...pair)))(await import('./ui/prefix.js'))`, "1,1,1,0,0,0,0")
+}
+
+// losesContact cuts the browser off for a while, and then ends the daemon.
+func (p pageTest) losesContact() {
+	for _, offline := range []bool{true, false} {
+		p.eval(fmt.Sprintf("window.fetch = %t ? (window.online = fetch, () => Promise.reject()) : online", offline))
+		p.shows("#verdict", map[bool]string{true: "No contact", false: "!No contact"}[offline])
+	}
 	p.r.ovs.Run("ovs-vsctl", "del-br", "s1")
 	p.shows("#health", "Switch s1 is not connected")
 	p.r.stop()

@@ -44,10 +44,10 @@ func TestWebPage(t *testing.T) {
 	put600(t, filepath.Join(dir, "host"), hostToken)
 	yaml := fmt.Sprintf(pageConfig, filepath.Join(dir, "read"), filepath.Join(dir, "host"))
 	p := pageTest{b, newRig(t, yaml), yaml}
-	b.visit(t, p.r.URL+"/")
+	b.visit(p.r.URL + "/")
 	for _, step := range []func(){
 		p.signsIn, p.isEmpty, p.pagesAndSearches, p.invokes, p.graphsDrops, p.explains, p.showsTrouble, p.fitsAPhone,
-		p.restrictsAReader, p.restrictsAHost, p.revokes, p.restsWhileHidden, p.computesRates, p.losesTheDaemon,
+		p.restrictsAReader, p.restrictsAHost, p.revokes, p.restsWhileHidden, p.computesRates, p.comparesPrefixes, p.judges, p.losesContact,
 	} {
 		step()
 	}

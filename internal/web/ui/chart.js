@@ -23,8 +23,8 @@ function stretches(points) {
 
 const legend = (rates, app) => h('div', {class: 'rates'}, Object.entries(OUTCOMES).map(([outcome, tone]) =>
   h('div', {class: tone, id: `${app}-${outcome}`},
-    svg('svg', {class: 'key', 'aria-hidden': 'true'}, svg('line', {x2: 18, y1: 5, y2: 5, 'stroke-dasharray': DASHES[outcome]})),
-    h('strong', {}, rate(rates.current(c => c.app === app && c.outcome === outcome))), h('span', {}, `${words(outcome)}/s`))));
+    h('strong', {}, rate(rates.current(c => c.app === app && c.outcome === outcome))), h('span', {}, `${words(outcome)}/s`),
+    svg('svg', {class: 'key', 'aria-hidden': 'true'}, svg('line', {x2: 18, y1: 5, y2: 5, 'stroke-dasharray': DASHES[outcome]})))));
 
 // chart is as wide as it was laid out the last time, so a new one must be drawn twice.
 export function chart(rates, app) {

@@ -69,7 +69,8 @@ export function table(name, rows, columns, none, most = Infinity) {
   return [
     h('div', {class: 'scroll'}, h('table', {'aria-label': name},
       h('thead', {}, h('tr', {}, columns.map(([title, , kind]) => h('th', {scope: 'col', class: kind}, title)))),
-      h('tbody', {}, rows.slice(0, most).map(r => h('tr', {}, columns.map(([, cell, kind]) => h('td', {class: kind}, cell(r)))))))),
+      h('tbody', {}, rows.slice(0, most).map(r => h('tr', {}, columns.map(([title, cell, kind]) =>
+        h('td', {class: kind, 'data-title': typeof title === 'string' && title}, cell(r)))))))),
     rows.length > most && h('p', {class: 'muted'}, `The first ${most} of ${rows.length.toLocaleString('en')}.`),
   ];
 }

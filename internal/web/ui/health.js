@@ -59,7 +59,9 @@ function activity(status) {
   const active = status.invocations.filter(i => i.phase !== 'draining'), own = active.filter(i => i.own).length;
   const filtered = outcome => state.rates.current(c => c.app !== 'router' && c.outcome === outcome);
   return [
-    active.length ? `${plural(own, 'invocation')} of ours, ${active.length - own} of other ASes.` : status.mode !== 'inline' && 'Nothing is invoked.',
+    !active.length && status.mode !== 'inline' && 'Nothing is invoked.',
+    own && `${plural(own, 'invocation')} of ours.`,
+    active.length > own && `${plural(active.length - own, 'invocation')} of other ASes.`,
     filtered('dropped') && `Dropping ${rate(filtered('dropped'))} packets a second.`,
     filtered('would_drop') && `${rate(filtered('would_drop'))} packets a second fail a filter that is not enforced.`,
   ].filter(Boolean).join(' ');

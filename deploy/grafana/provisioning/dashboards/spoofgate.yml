@@ -2,4 +2,4 @@ apiVersion: 1
 providers:
   - name: spoofgate
     type: file
-    options: {path: /etc/grafana/dashboards}
+    options: {path: /var/lib/grafana/dashboards}

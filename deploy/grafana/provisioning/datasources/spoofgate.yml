@@ -4,5 +4,5 @@ datasources:
     uid: spoofgate
     type: prometheus
     access: proxy
-    url: http://127.0.0.1:9090
+    url: $PROMETHEUS_URL   # from Grafana's environment
     jsonData: {timeInterval: 15s}   # the scrape interval
