@@ -37,7 +37,7 @@ func (p pageTest) computesRates() {
 	})(await import('./ui/rates.js'), `
 	for readings, want := range map[string]string{
 		"[[0, 9000], [1, 9100], [2, 9200]]":                  "100 100",   // what came before is no burst
-		"[[0], [1, 100], [2, 200]]":                          "100 100",   // a new counter began at zero
+		"[[0], [1], [2, 100], [3, 300]]":                     "0 50 100",  // a new counter began at zero
 		"[[0, 9000], [1, 9100], [2, 5000], [3, 5100]]":       "100 0 100", // a part of it was reset
 		"[[0, 9000], [1], [2, 50], [3, 150]]":                "0 0 100",   // all of it was
 		"[[0, -1], [1, 9000], [2, 9100]]":                    "0 100",     // the switch arrives with old counts

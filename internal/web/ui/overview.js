@@ -58,7 +58,7 @@ const counters = () => card('Packets by port and reason', table('Packets',
 const daemon = ({guard, key, ...status}) => card('This AS', facts(
   ['Routes', plural(status.routes, 'prefix', 'prefixes')],
   status.mode === 'routed' && ['Mark table', plural(status.sources, 'prefix', 'prefixes')],
-  ['SAV table', `${plural(status.sav_entries, 'prefix', 'prefixes')}, on ${plural(status.sav_ports.length, 'port')}`],
+  ['SAV table', status.sav_ports.length ? `${plural(status.sav_entries, 'prefix', 'prefixes')}, on ${plural(status.sav_ports.length, 'port')}` : 'no port is validated'],
   ['Route guard', [guard.mode, guard.learning && ', learning', guard.vrps > 0 && `, ${plural(guard.vrps, 'RPKI entry', 'RPKI entries')}`]],
   status.carriers.length > 0 && ['Carriers', [list(status.carriers.filter(c => c.deployed).map(c => c.name), 'none is deployed'),
     status.carriers.filter(c => !c.deployed).map(c => detail(`Not ${c.name}: ${c.reason}`))]],

@@ -14,11 +14,12 @@ export class Rates {
   // points has, for each poll, its time and the rates by "app outcome".
   points = [];
   #readings = new Map();
-  #last = null;
+  // The polls of the current window, each with the switches that surely answered it.
+  #polls = [];
 
   add(time, status) {
-    const last = this.#last && time - this.#last.time <= GAP_MS ? this.#last : null;
-    const sums = {};
+    if (time - this.#polls.at(-1)?.time > GAP_MS) this.#polls = [];
+    const last = this.#polls.at(-1), sums = {};
     this.counters = status.packets.map(counter => {
       const rate = this.#read(time, counter, last);
       const key = `${counter.app} ${counter.outcome}`;
@@ -30,12 +31,12 @@ export class Rates {
     if (last && connected.length) this.points.push({time, sums});
     // A counter that is left out is zero only if its switch was there, and surely answered.
     const heard = last && time - last.time >= SLOW_MS ? status.packets.map(c => c.switch) : connected;
-    this.#last = {time, heard: new Set(heard)};
+    this.#polls = [...this.#polls.filter(p => time - p.time < WINDOW_MS), {time, heard: new Set(heard)}];
   }
 
   #read(time, counter, last) {
     const key = JSON.stringify([counter.app, counter.switch, counter.port, counter.outcome, counter.reason]);
-    let readings = this.#readings.get(key) ?? (last?.heard.has(counter.switch) ? [{time: last.time, packets: 0}] : []);
+    let readings = this.#readings.get(key) ?? this.#polls.filter(p => p.heard.has(counter.switch)).map(p => ({time: p.time, packets: 0}));
     const previous = readings.at(-1);
     // A counter is a sum of which only a part may have been reset, so a fall says nothing about the rate.
     if (previous && (counter.packets < previous.packets || previous.time !== last?.time)) readings = [];
