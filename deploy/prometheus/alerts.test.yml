@@ -177,8 +177,8 @@ tests:
   - name: SpoofgateInvocationRefused
     interval: 1m
     input_series:
-      - {series: 'spoofgate_invocations_refused_total{instance="bad", reason="signature"}', values: 0+1x60}
-      - {series: 'spoofgate_invocations_refused_total{instance="good", reason="signature"}', values: 3x60}
+      - {series: 'spoofgate_invocations_refused_total{instance="bad", reason="bad_signature"}', values: 0+1x60}
+      - {series: 'spoofgate_invocations_refused_total{instance="good", reason="bad_signature"}', values: 3x60}
     promql_expr_test:
       - {expr: *firing, eval_time: 40m, exp_samples: [{labels: '{alertname="SpoofgateInvocationRefused", instance="bad"}', value: 1}]}
 

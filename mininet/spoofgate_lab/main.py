@@ -10,7 +10,7 @@ from pathlib import Path
 
 import yaml
 
-from . import LabError, description, seal
+from . import LabError, description, pages, seal
 from .benchmarks import BENCHMARKS
 from .benchmarks.harness import CHAINS, Setup, build_tool
 from .description import Description
@@ -35,7 +35,8 @@ def positive(text: str) -> int:
 def parse(arguments: list[str]) -> argparse.Namespace:
     listing = "\n".join(f"  {name:12}{s.summary}" for name, s in SCENARIOS.items())
     listing += "\n\nbenchmarks:\n" + "\n".join(f"  {name:12}{b.summary}" for name, b in BENCHMARKS.items())
-    parser = argparse.ArgumentParser(prog="mininet/lab", description="Run spoofgate in a sealed Mininet.",
+    parser = argparse.ArgumentParser(prog=os.environ.get("SPOOFGATE_LAB_NAME", "mininet/lab"),
+                                     description="Run spoofgate in a sealed Mininet.",
                                      epilog=f"scenarios:\n{listing}", formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--sealed", action="store_true", help=argparse.SUPPRESS)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -44,6 +45,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     run.add_argument("--chain", choices=["source", "victim"], help="for paper and flood")
     run.add_argument("--carrier", choices=["dscp", "ipid"], help="for paper and flood")
     up = commands.add_parser("up", help="start a topology and leave you at a Mininet prompt")
+    up.add_argument("--no-web", action="store_true", help="do not offer the daemons' web pages on 127.0.0.1")
     check = commands.add_parser("check", help="read a topology and print its addresses; needs no root")
     bench = commands.add_parser("bench", help="run a benchmark beside its baselines")
     bench.add_argument("name", choices=BENCHMARKS, metavar="BENCHMARK", help=", ".join(BENCHMARKS))
@@ -125,6 +127,7 @@ def sealed(args: argparse.Namespace, plan: Plan) -> bool:
     """Runs inside the namespaces, whose end takes every process and interface with it."""
     binary = args.binary.resolve()
     seal.furnish()
+    listeners = pages.inherit()
     os.environ["PATH"] = f"{binary.parent}:{os.environ['PATH']}"
     say(f"Starting {len(plan.ases)} ASes and {len(plan.hosts)} hosts, and waiting for their routes ...")
     ok = False
@@ -134,7 +137,7 @@ def sealed(args: argparse.Namespace, plan: Plan) -> bool:
         lab = Lab(network, report, Options(getattr(args, "chain", None), getattr(args, "carrier", None)))
         if args.command == "up":
             network.greet_gateways()
-            interact(lab)
+            interact(lab, pages.serve(listeners, network.daemons))
             ok = True
         else:
             network.greet_gateways(*SCENARIOS[args.name].silent_hosts)
@@ -193,9 +196,11 @@ def main(arguments: list[str]) -> int:
             show_plan(plan, args.json)
             return 0
         preflight(args, (a.router for a in described.ases.values()))
-        if not args.sealed:
+        if args.sealed:
+            return 0 if sealed(args, plan) else 1
+        if args.command != "up" or args.no_web:
             return seal.relaunch(arguments)
-        return 0 if sealed(args, plan) else 1
+        return seal.relaunch(arguments, pages.listen(plan)) if os.geteuid() == 0 else seal.as_root(arguments)
     except LabError as error:
         print(f"lab: {error}", file=sys.stderr)
         if getattr(args, "json", False):

@@ -52,10 +52,16 @@ class Prompt(CLI):  # type: ignore[misc]
         except (KeyError, ValueError):
             print(f"usage: forge ATTACKER SOURCE VICTIM (hosts: {' '.join(self.lab.hosts)})")
         else:
-            print(f"{flow.received} of {flow.sent} forged packets arrived at {victim}")
+            print(f"{flow.received} of {flow.sent} forged packets arrived at {victim}", flush=True)
+
+    def do_token(self, line: str) -> None:
+        """token DAEMON: print the token with which to sign in to a daemon's web page."""
+        daemon = self.lab.daemons.get(line.strip())
+        print((daemon.folder / "spoofgate.token").read_text().strip() if daemon
+              else f"usage: token DAEMON (daemons: {' '.join(self.lab.daemons)})", flush=True)
 
 
-def interact(lab: Lab) -> None:
+def interact(lab: Lab, pages: dict[str, str]) -> None:
     network = lab.network
     for name, router in network.routers.items():
         node = network.mininet[name]
@@ -69,6 +75,9 @@ def interact(lab: Lab) -> None:
     for a in lab.ases.values():
         hosts = ", ".join(f"{h.name} {h.ip()}" for h in a.hosts)
         print(f"  {a.name:9} AS {a.asn}  {a.described.router:9}  {a.prefix()!s:18}  {hosts}")
+    if pages:
+        print(f"\nThe daemons' web pages. `token {next(iter(pages))}` prints what to sign in with, and so on:\n")
+        print("\n".join(f"  {name:9} {url}" for name, url in pages.items()))
     print("\nTry:\n")
     commands = suggestions(lab)
     width = max(len(command) for command, _ in commands)

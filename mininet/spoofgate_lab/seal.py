@@ -7,7 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from . import LabError
@@ -29,17 +29,25 @@ def run(*command: object) -> str:
     return done.stdout
 
 
-def relaunch(arguments: list[str]) -> int:
-    """Runs the lab again, as root and in new namespaces, and returns its exit status."""
+def relaunch(arguments: list[str], descriptors: Collection[int] = ()) -> int:
+    """Runs the lab again, as root and in new namespaces, and returns its exit status.
+
+    Only root can hand descriptors on, since sudo closes them.
+    """
+    unshare = ["unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"]
+    return as_root(["--sealed", *arguments], unshare, descriptors)
+
+
+def as_root(arguments: list[str], wrapper: Collection[str] = (), descriptors: Collection[int] = ()) -> int:
+    """Runs the lab again as root, and returns its exit status."""
     # If this process dies, so does unshare, then the lab's first process, then all of the lab.
-    command = ["setpriv", "--pdeathsig", "KILL", "unshare", "--net", "--mount", "--pid", "--fork",
-               "--mount-proc", "--kill-child", sys.executable, "-B", os.path.abspath(sys.argv[0]),
-               "--sealed", *arguments]
+    command = ["setpriv", "--pdeathsig", "KILL", *wrapper, sys.executable, "-B", os.path.abspath(sys.argv[0]),
+               *arguments]
     if os.geteuid() != 0:
         print("lab: making namespaces needs root; using sudo", file=sys.stderr)
         command.insert(0, "sudo")
     try:
-        child = subprocess.Popen(command)
+        child = subprocess.Popen(command, pass_fds=descriptors)
     except FileNotFoundError as missing:
         raise LabError(f"{missing.filename} is not installed; run the lab as root after `make deps`") from None
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the lab hears Ctrl-C itself
