@@ -3,6 +3,7 @@ package bgp
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"spoofgate/internal/topology"
 )
@@ -22,6 +23,8 @@ const (
 	batchSize = 32 << 10
 	// routeOverhead is about what an UPDATE holds besides the attributes of an offer.
 	routeOverhead = 48
+	// refreshEvery rations route refreshes, since each costs a pass over the table.
+	refreshEvery = 5 * time.Second
 )
 
 // signal wakes one goroutine, and is never lost.
@@ -66,6 +69,9 @@ type feed struct {
 	first          int
 	// again is set if all must be sent anew, once the queue is empty.
 	again bool
+	// refresh sets again at refreshAt.
+	refresh   *time.Timer
+	refreshAt time.Time
 }
 
 func (f *feed) carries(e *export) bool { return e.key != freeKey && (e.key&shortIPv6 == 0) == f.ipv4 }
@@ -118,6 +124,9 @@ func (t *exports) attach(p policy, ipv4, restarted bool, wake signal) *feed {
 func (t *exports) detach(f *feed) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if f.refresh != nil {
+		f.refresh.Stop()
+	}
 	t.feeds = slices.DeleteFunc(t.feeds, func(other *feed) bool { return other == f })
 	for i, state := range f.states {
 		if state&dirty != 0 {
@@ -126,12 +135,27 @@ func (t *exports) detach(f *feed) {
 	}
 }
 
-// resend answers a route refresh.
+// resend answers a route refresh, now or when the next is allowed.
 func (t *exports) resend(f *feed) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	f.again = true
-	f.wake.raise()
+	now := time.Now()
+	if f.refreshAt.After(now) {
+		return
+	}
+	wait := max(f.refreshAt.Add(refreshEvery).Sub(now), 0)
+	f.refreshAt = now.Add(wait)
+	if wait == 0 {
+		f.again = true
+		f.wake.raise()
+		return
+	}
+	f.refresh = time.AfterFunc(wait, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		f.again = true
+		f.wake.raise()
+	})
 }
 
 func (t *exports) setPolicy(f *feed, p policy) {

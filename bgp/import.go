@@ -127,10 +127,11 @@ func (in *importer) complain(msg string, prefix netip.Prefix, err error) {
 	})
 }
 
-// withinLimit ends the session if it has brought too many routes.
+// withinLimit ends the session if it has brought too many routes. Stale ones get
+// as much room again, or restart after restart could pile them up.
 func (in *importer) withinLimit() bool {
 	limit := in.neighbor.MaxPrefixes
-	if limit == 0 || in.routes.size()-in.stale <= limit || in.conn == nil {
+	if limit == 0 || in.routes.size()-in.stale <= limit && in.routes.size() <= 2*limit || in.conn == nil {
 		return true
 	}
 	return in.conn.locked(func() {

@@ -152,7 +152,10 @@ func startRoutes(cfg *config.Config, log *zap.Logger) (source bgp.Source, hostMA
 		})
 		return source, hostMAC, err
 	}
-	opts := bgp.WatchOptions{AS: cfg.AS, Listen: in.Listen, Router: in.Router, RouterID: cfg.BGP.RouterID, HoldTime: cfg.BGP.HoldTime, Log: log}
+	opts := bgp.WatchOptions{
+		AS: cfg.AS, Listen: in.Listen, Router: in.Router, RouterID: cfg.BGP.RouterID, HoldTime: cfg.BGP.HoldTime,
+		Password: in.Password, TTLSecurity: in.TTLSecurity, Log: log,
+	}
 	switch in.Routes {
 	case config.RoutesIBGP:
 		source, err = bgp.WatchIBGP(opts)
