@@ -15,7 +15,7 @@ COPY --from=build /out/spoofgate /usr/bin/spoofgate
 COPY --from=build /out/certs/ /usr/share/spoofgate/certs/
 COPY LICENSE /usr/share/doc/spoofgate/
 COPY deploy/spoofgate.example.yaml deploy/spoofgate.inline.example.yaml /usr/share/spoofgate/
-ENV STATE_DIRECTORY=/var/lib/spoofgate SSL_CERT_DIR=/etc/ssl/certs:/usr/share/spoofgate/certs
-VOLUME /var/lib/spoofgate
+# Mount a volume at /var/lib/spoofgate, or the state ends with the container.
+ENV STATE_DIRECTORY=/var/lib/spoofgate OVS_RUNDIR=/run/openvswitch SSL_CERT_DIR=/etc/ssl/certs:/usr/share/spoofgate/certs
 ENTRYPOINT ["/usr/bin/spoofgate"]
 CMD ["run"]

@@ -34,7 +34,7 @@ deps:
 test: test-unit test-lab
 
 test-unit: deps
-	$(GO) test $(GOTESTFLAGS) ./...
+	CGO_ENABLED=1 $(GO) test -race $(GOTESTFLAGS) ./...
 
 test-lab: deps build
 	$(PYTHON) -m pytest -v -p no:cacheprovider mininet/tests
@@ -44,7 +44,7 @@ lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run
 	$(PYTHON) -m flake8 mininet mininet/lab
 	cd mininet && $(PYTHON) -m mypy --config-file ../setup.cfg --cache-dir ../.cache/mypy spoofgate_lab lab
-	shellcheck .ci/run scripts/* deploy/spoofgate-lab deploy/debian/p*
+	shellcheck .ci/run scripts/* deploy/spoofgate-lab deploy/*.sh deploy/debian/p*
 
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

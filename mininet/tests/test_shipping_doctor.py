@@ -83,3 +83,35 @@ def test_init_and_the_cures_lead_to_a_session():
         machine.sh("ovs-vsctl del-br br0; spoofgate detach")
         left = machine.sh("ip address; tc filter show dev up0 egress").stdout
         assert not any(trace in left for trace in ("xdp", "spoofgate", "203.0.113.2"))
+
+
+def test_places_for_the_state_and_a_port_that_merges_packets():
+    with Machine() as machine:
+        machine.start_ovs()
+        machine.sh(f"""
+            install {shlex.quote(str(BINARY))} /usr/bin
+            ip link add card type bridge; ip link set card up
+            ovs-vsctl add-br br0 -- set bridge br0 datapath_type=netdev -- add-port br0 card
+            spoofgate init --asn 64500 --address card=192.0.2.1/24; cp /etc/spoofgate/spoofgate.yaml first.yaml
+            ip address add 198.51.100.7/24 dev br0
+            mkdir /var/full /var/frozen; mount -t tmpfs -o size=4k x /var/full; mount -t tmpfs -o ro x /var/frozen""")
+
+        def found(check):
+            return [f for f in doctor(machine) if f["check"] == check]
+
+        assert "198.51.100.7/24, which will be cut off" in found("host")[0]["text"]
+        machine.sh(found("offloads")[0]["cure"])
+        assert found("offloads") == []
+        for setting, text in [("state: {file: /var/full/s}", "is full"), ("state: {file: /var}", "is a folder"),
+                              ("state: {file: /var/frozen/a/s}", "read-only"), ("state: {file: /run/s}", "in memory"),
+                              ("forensics: {file: /var/new folder/f}", "does not exist")]:
+            machine.sh(f"(cat first.yaml; echo '{setting}') >/etc/spoofgate/spoofgate.yaml")
+            [finding] = found("state")
+            assert text in finding["text"]
+        machine.sh(finding["cure"])
+        assert found("state") == []
+
+        # As on a machine where systemd runs it.
+        machine.sh(f"mkdir -p /run/systemd/system; cp {shlex.quote(str(ROOT))}/deploy/*.service /lib/systemd/system")
+        assert "ReadWritePaths" in found("state")[0]["text"]
+        assert found("daemon")[0]["cure"] == "systemctl enable --now spoofgate"

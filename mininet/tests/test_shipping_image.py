@@ -49,7 +49,8 @@ def test_the_image_sets_up_and_runs_a_daemon(tmp_path):
         machine.sh(f"{inside} init --asn 64500")
         machine.start(f"{inside} {shlex.join(image['Cmd'])}")
         machine.await_success(f"{inside} status | grep 'br0 .*in sync'")
-        machine.sh(f"test -s /run/state/state.db; {inside} doctor")
+        assert "state.db" in machine.sh("ls /run/state").stdout
+        assert "ok       ebpf" in machine.sh(f"{inside} doctor").stdout
 
 
 def test_compose_stays_on_loopback_and_mounts_what_exists():
