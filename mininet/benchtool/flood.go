@@ -96,9 +96,9 @@ func floodSteadily(f *forger, length time.Duration) (time.Duration, error) {
 // burst at the median pace, so that an interruption does not count.
 func floodInBursts(f *forger, ifindex int, length time.Duration) (time.Duration, error) {
 	runtime.LockOSThread()
-	// Ahead of ksoftirqd, which would share the work.
-	if err := unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20); err != nil {
-		return 0, err
+	// Ahead of all else, and of ksoftirqd too, which would take the work over.
+	if err := unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1}, 0); err != nil {
+		return 0, fmt.Errorf("taking a real-time priority: %w", err)
 	}
 	root := netlink.QdiscAttrs{LinkIndex: ifindex, Parent: netlink.HANDLE_ROOT, Handle: netlink.MakeHandle(1, 0)}
 	shut := &netlink.Tbf{QdiscAttrs: root, Rate: 1000, Buffer: netlink.Xmittime(1000, 200), Limit: 64 << 20}

@@ -1,16 +1,11 @@
 package portprog
 
 import (
-	"errors"
 	"fmt"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
-	"golang.org/x/sys/unix"
-
-	"spoofgate/internal/innetns"
 )
 
 // Attach puts the programs on a port, replacing older ones without a gap. It
@@ -86,36 +81,11 @@ func (n *Namespace) attachEgress(link netlink.Link, program *ebpf.Program) error
 	return nil
 }
 
-// attachIngress prefers the driver's own XDP, which is faster. On a veth that
-// changes offloads and limits the MTU, so it is used only where GRO has been
-// turned on, which makes a veth receive as a network card does. A program that
-// is there can only be replaced in its own mode.
+// attachIngress prefers the driver's own XDP, which is faster. Not on a veth: there
+// it is slower, changes offloads and limits the MTU.
 func (n *Namespace) attachIngress(link netlink.Link, program *ebpf.Program) error {
-	xdp, err := link.Attrs().Xdp, errors.ErrUnsupported
-	if link.Type() != "veth" || xdp != nil && xdp.AttachMode == nl.XDP_ATTACHED_DRV || n.hasGRO(link) {
-		err = n.setXDP(link, program.FD(), nl.XDP_FLAGS_DRV_MODE)
+	if link.Type() != "veth" && n.setXDP(link, program.FD(), nl.XDP_FLAGS_DRV_MODE) == nil {
+		return nil
 	}
-	if err != nil {
-		err = n.setXDP(link, program.FD(), nl.XDP_FLAGS_SKB_MODE)
-	}
-	return err
-}
-
-func (n *Namespace) hasGRO(link netlink.Link) bool {
-	value := struct{ command, on uint32 }{command: unix.ETHTOOL_GGRO}
-	request := struct { // struct ifreq
-		name [unix.IFNAMSIZ]byte
-		data unsafe.Pointer
-		_    [24]byte
-	}{data: unsafe.Pointer(&value)}
-	copy(request.name[:unix.IFNAMSIZ-1], link.Attrs().Name)
-	_ = innetns.Do(n.path, func() error { // on failure the value stays off
-		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-		if err == nil {
-			_, _, _ = unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
-			err = unix.Close(fd)
-		}
-		return err
-	})
-	return value.on != 0
+	return n.setXDP(link, program.FD(), nl.XDP_FLAGS_SKB_MODE)
 }

@@ -1,6 +1,7 @@
 """How fast a flood of forgeries is dropped, and what is left of a transfer beside it."""
 
 import contextlib
+import functools
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -10,9 +11,8 @@ import yaml
 from .. import LabError, configs
 from ..lab import Lab, Options, say
 from ..report import Report
-from ..seal import run as command
 from ..waiting import until
-from .flood_tools import Cable, Nftables, cached_flows, flooding, goodput_mbit
+from .flood_tools import Cable, Nftables, cached_flows, flooding, goodput_mbit, spare_cable
 from .harness import Figures, Result, Setup, Target
 from .measure import profiled
 from .peer import Peer
@@ -20,7 +20,8 @@ from .testbed import Testbed
 
 TARGETS = {"drop_rate_vs_ovs_only": Target(5, at_least=True), "drop_rate_vs_nftables": Target(1, at_least=True),
            "goodput_invoked_vs_idle": Target(0.9, at_least=True), "offered_vs_dropped": Target(1.05, at_least=True)}
-MODES = ("native", "generic")
+# Without --table or --prefixes.
+PREFIXES, QUICK_PREFIXES = 200_000, 2000
 # The neighbours' sessions share their links with the flood.
 HOLD_SECONDS = 90
 
@@ -34,30 +35,28 @@ class Flood:
         self.bed, self.victim, self.lab = bed, bed.daemons["victim"], Lab(bed, Report("flood"), Options())
         self.target, self.prefixes = bed.plan.hosts["hv"].ip(), prefixes
         self.rounds, self.seconds = (1, 0.2) if bed.setup.quick else (3, 0.7)
-        self.nftables = Nftables(bed, "native", prefixes, self.victim.as_.prefix())
-        self.cables: dict[str, Cable] = {}
+        self.link = self.victim.as_.neighbors["attacker"]
+        self.nftables = Nftables(bed, "attacker", prefixes, self.victim.as_.prefix())
+        self.unfiltered = spare_cable(bed, "attacker", "sink")
+
+    @functools.cached_property
+    def cable(self) -> Cable:
+        """The attacker's link to the victim, once that has a configuration."""
+        return Cable("attacker", self.link.remote.interface, self.bed.mac(self.link.local).hex(":"))
 
     @contextlib.contextmanager
     def running(self, chain: str) -> Iterator[Peer]:
         """Gives fresh daemons that hold the table."""
-        bed, links = self.bed, self.victim.as_.neighbors
+        bed = self.bed
         bed.renew_switches()
-        command("ethtool", "-K", links["native"].local.interface, "gro", "on")  # the daemon then attaches in the driver
-        with contextlib.ExitStack() as stack:
-            up, *others = (stack.enter_context(Peer(bed, node, "victim", prefixes, HOLD_SECONDS))
-                           for node, prefixes in ({"up": self.prefixes} | dict.fromkeys(MODES)).items())
+        with Peer(bed, "up", "victim", self.prefixes, HOLD_SECONDS) as up, \
+                Peer(bed, "attacker", "victim", None, HOLD_SECONDS) as attacker:
             bed.start_daemons(chain, {"bgp": {"hold_time": f"{HOLD_SECONDS}s"}})
-            for peer in [up, *others]:
-                peer.start()
+            up.start()
+            attacker.start()
             bed.await_loaded(self.victim, "up", up.size)
             bed.await_loaded(bed.daemons["src"], "victim", len(bed.plan.versions))
             self.await_early_drop("on")
-            for mode in MODES:
-                link = links[mode]
-                cable = self.cables[mode] = Cable(mode, link.remote.interface, link.local.interface,
-                                                  bed.mac(link.local).hex(":"))
-                if cable.xdp_mode() != mode:
-                    raise LabError(f"{cable.far} should run XDP in the {mode} way, but its mode is {cable.xdp_mode()}")
             bed.greet_gateways()
             until("the transfer to get through", lambda: goodput_mbit(bed, "hs", "hv", 0.1))
             yield up
@@ -83,23 +82,24 @@ class Flood:
         self.bed.flush_caches()  # which also brings the switch's counters up to date
         return self.victim.metric("packets_dropped_total", app="base")
 
-    def drop_rate(self, name: str, cable: Cable, dropped: Callable[[], int], bursts: bool = True) -> Figures:
-        command("ovs-appctl", "revalidator/purge")
-        before = dropped()
+    def drop_rate(self, name: str, cable: Cable, dropped: Callable[[], int] | None, bursts: bool = True) -> Figures:
+        """Without a counter, all that is offered counts as dropped."""
+        before = dropped() if dropped else 0
         with profiled(self.bed.setup, name), flooding(self.bed, cable, self.target, self.seconds, bursts) as flood:
             time.sleep(self.seconds)
-        cached, count = cached_flows(), dropped() - before
+        cached, offered, seconds = cached_flows(), flood["offered"], flood["seconds"]
+        count = dropped() - before if dropped else offered
         if count == 0:
-            raise LabError(f"{name} dropped none of {flood['offered']} packets")
-        return {"offered_mpps": flood["offered"] / flood["seconds"] / 1e6, "dropped_mpps": count / flood["seconds"] / 1e6,
-                "ns_per_packet": 1e9 * flood["seconds"] / count, "datapath_flows": cached}
+            raise LabError(f"{name} dropped none of {offered} packets")
+        return {"offered_mpps": offered / seconds / 1e6, "dropped_mpps": count / seconds / 1e6,
+                "ns_per_packet": 1e9 * seconds / count, "datapath_flows": cached}
 
     def goodput(self) -> float:
         return goodput_mbit(self.bed, "hs", "hv", self.seconds)
 
     def goodput_under_flood(self) -> float:
         def once() -> float:
-            with flooding(self.bed, self.cables["generic"], self.target, self.seconds + 0.2):
+            with flooding(self.bed, self.cable, self.target, self.seconds + 0.2):
                 time.sleep(0.1)
                 return self.goodput()
 
@@ -107,8 +107,8 @@ class Flood:
 
     def measure(self, chain: str) -> Figures:
         """What is compared takes turns, so that a disturbance meets both sides."""
-        filters = {"xdp": (self.cables["native"], self.dropped), "xdp_generic": (self.cables["generic"], self.dropped),
-                   "nftables": (self.nftables.cable, self.nftables.dropped)}
+        filters = {"xdp": (self.cable, self.dropped), "nftables": (self.nftables.cable, self.nftables.dropped),
+                   "no_filter": (self.unfiltered, None)}
         rates: dict[str, list[Figures]] = {name: [] for name in filters}
         quiet = []
         for _ in range(self.rounds):
@@ -121,13 +121,15 @@ class Flood:
         with self.invoked(chain):
             goodput["flood_xdp"] = self.goodput_under_flood()
             self.turn_off_early_drop()
-            rates["ovs_only"] = [self.drop_rate(f"{chain}-ovs_only", *filters["xdp_generic"], False) for _ in range(self.rounds)]
+            rates["ovs_only"] = [self.drop_rate(f"{chain}-ovs_only", self.cable, self.dropped, bursts=False)
+                                 for _ in range(self.rounds)]
             goodput["flood_ovs_only"] = self.goodput_under_flood()
         return {name: medians(rounds) for name, rounds in rates.items()} | {"goodput_mbit": goodput}
 
 
 def run(setup: Setup) -> Result:
-    flood = Flood(Testbed(setup, "bench-flood"), setup.prefixes or (2000 if setup.quick else 0))
+    prefixes = setup.prefixes or (QUICK_PREFIXES if setup.quick else 0 if setup.tables else PREFIXES)
+    flood = Flood(Testbed(setup, "bench-flood"), prefixes)
     figures: Figures = {"nftables_ranges": flood.nftables.ranges}
     for chain in setup.chains:
         say(f"Loading the table for the {chain} chain ...")
@@ -142,8 +144,8 @@ def run(setup: Setup) -> Result:
     return Result({
         "drop_rate_vs_ovs_only": versus("xdp", "ovs_only"),
         "drop_rate_vs_nftables": versus("xdp", "nftables"),
-        "generic_drop_rate_vs_nftables": versus("xdp_generic", "nftables"),
         "goodput_invoked_vs_idle": min(c["goodput_mbit"]["invoked"] / c["goodput_mbit"]["idle"] for c in chains),
-        "offered_vs_dropped": min(c[name]["offered_mpps"] / c[name]["dropped_mpps"] for c in chains
-                                  for name in ("xdp", "xdp_generic", "nftables", "ovs_only")),
+        # How much faster than each filter its generator is.
+        "offered_vs_dropped": min(versus("no_filter", "xdp"), versus("no_filter", "nftables"),
+                                  *(c["ovs_only"]["offered_mpps"] / c["ovs_only"]["dropped_mpps"] for c in chains)),
     }, TARGETS, figures)

@@ -21,12 +21,14 @@ class Cable:
     """A veth pair from a node to the switches' namespace."""
     node: str
     near: str
-    far: str
     mac: str
 
-    def xdp_mode(self) -> str:
-        link = json.loads(run("ip", "-j", "link", "show", self.far))[0]
-        return {1: "native", 2: "generic"}.get(link.get("xdp", {}).get("mode"), "none")
+
+def spare_cable(bed: Testbed, node: str, name: str) -> Cable:
+    """Lays a cable that no switch reads. Its frames are for nobody, so what is not filtered is dropped at once."""
+    run("ip", "link", "add", name, "up", "type", "veth", "peer", "name", f"to-{name}", "netns", bed.pid(node))
+    bed.run_on(node, "ip", "link", "set", f"to-{name}", "up")
+    return Cable(node, f"to-{name}", "00:00:5e:00:53:01")
 
 
 @contextlib.contextmanager
@@ -92,17 +94,15 @@ def merged_ranges(pfx2as: str) -> list[tuple[int, int]]:
 
 
 class Nftables:
-    """A netdev chain on a veth that no switch reads. It checks the destination and one mark, then looks up the source.
+    """A netdev chain that checks the destination and one mark, then looks up the source.
 
     Its set tells only routed sources from others, so adjacent prefixes are merged, to its advantage.
     """
 
     def __init__(self, bed: Testbed, node: str, prefixes: int, victim: object) -> None:
-        self.cable = Cable(node, "to-nft", "nft", "00:00:5e:00:53:01")
-        run("ip", "link", "add", "nft", "address", self.cable.mac, "up", "type", "veth", "peer", "name", "to-nft",
-            "netns", bed.pid(node))
-        bed.run_on(node, "ip", "link", "set", "to-nft", "up")
-        ranges = merged_ranges(run(TOOL, "table", f"--prefixes={prefixes}", *(f"--table={t}" for t in bed.setup.tables)))
+        self.cable = spare_cable(bed, node, "nft")
+        tables = (f"--table={path}" for path in bed.setup.tables)
+        ranges = merged_ranges(run(TOOL, "table", f"--prefixes={prefixes}", *tables))
         self.ranges = len(ranges)
         elements = ",\n".join("-".join(socket.inet_ntoa(n.to_bytes(4, "big")) for n in ends) for ends in ranges)
         (WORK / "flood.nft").write_text(f"""table netdev flood {{
