@@ -3,6 +3,7 @@
 import contextlib
 import random
 import re
+import signal
 import time
 from dataclasses import dataclass
 
@@ -63,23 +64,34 @@ def drops(lab: Lab) -> tuple[int, int]:
             sum(map(int, re.findall(r"n_packets=(\d+).* actions=drop", flows))))
 
 
-def counted_attack(lab: Lab, seconds: float, early: bool) -> None:
-    before, sent = drops(lab), attack(lab, "spoofed", seconds, RATE)
+def counted_attack(lab: Lab, seconds: float, early: bool, away: bool = False) -> None:
+    """With away, the daemons are killed before the attack, and started again after it."""
+    before = drops(lab)
+    for daemon in lab.daemons.values() if away else []:
+        daemon.stop(signal.SIGKILL)
+    sent = attack(lab, "spoofed", seconds, RATE)
+    for daemon in lab.daemons.values() if away else []:
+        daemon.start()
+    await_early_drop(lab, early)
     within(5, lambda: drops(lab)[0] - before[0] >= sent)
     total, by_switches = (now - then for now, then in zip(drops(lab), before))
     # While the flows change, XDP leaves packets to the switch.
-    lab.check(f"the metrics count every forgery, dropped {'in XDP' if early else 'by the switches alone'}",
+    lab.check(f"{lab.phase}: the metrics count every forgery, dropped {'in XDP' if early else 'by the switches'}",
               total == sent and (by_switches < sent / 10 if early else by_switches == sent),
               f"{total} of {sent}, {by_switches} of them in the switches")
 
 
-def set_early_drop(lab: Lab, on: bool) -> None:
-    for daemon in lab.daemons.values():
-        daemon.write_config(configs.merged(yaml.safe_load(daemon.config.read_text()), {"base": {"early_drop": on}}))
-        daemon.call("POST", "/v1/reload")
+def await_early_drop(lab: Lab, on: bool) -> None:
     for name, daemon in lab.daemons.items():
         until(f"the early drop of {name} to be {'on' if on else 'off'}",
               lambda: all((s["early_drop"] == "on") == on for s in daemon.get("status")["switches"]), 30)
+
+
+def reload(lab: Lab, **base: bool) -> None:
+    for daemon in lab.daemons.values():
+        daemon.write_config(configs.merged(yaml.safe_load(daemon.config.read_text()), {"base": base}))
+        daemon.call("POST", "/v1/reload")
+    await_early_drop(lab, base["early_drop"])
 
 
 def run(lab: Lab) -> None:
@@ -91,15 +103,17 @@ def run(lab: Lab) -> None:
         lab.invoke("as3", lab.ases["as3"].prefix(), chain=lab.options.chain or "source",
                    carrier=lab.options.carrier or "dscp")
         flow_mods = sum(d.metric("switch_flow_mods_total") for d in lab.daemons.values())
-        counted_attack(lab, 6, early=True)
+        counted_attack(lab, 5, early=True)
         lab.check("the flood caused no flow to be installed",
                   sum(d.metric("switch_flow_mods_total") for d in lab.daemons.values()) == flow_mods)
         lab.begin("switches alone", "Turning the early drop off ...")
-        set_early_drop(lab, False)
-        counted_attack(lab, 2, early=False)
-        lab.begin("early again", "Turning it on again ...")
-        set_early_drop(lab, True)
+        reload(lab, early_drop=False)
+        counted_attack(lab, 1, early=False)
+        lab.begin("on again", "Turning it on again, without the stamp unless the carrier needs it ...")
+        reload(lab, early_drop=True, ipid=lab.options.carrier == "ipid")
         counted_attack(lab, 1, early=True)
+        lab.begin("no daemons", "Killing the daemons ...")
+        counted_attack(lab, 1, early=True, away=True)
     lab.record("h1 -> h3, TCP (kB)", "legit", transfer)
     lab.check("the transfer never stalled for a second", transfer.longest_stall < 1 and not transfer.errors,
               f"its longest pause was {transfer.longest_stall:.3f} s")

@@ -1,0 +1,309 @@
+package controller
+
+import (
+	"encoding/hex"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"net/http"
+	"net/netip"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+
+	"spoofgate/apps/base"
+	"spoofgate/bgp"
+	"spoofgate/internal/api"
+	"spoofgate/internal/earlydrop"
+	"spoofgate/internal/openflow"
+	"spoofgate/internal/ovstest"
+	"spoofgate/internal/pipeline"
+	"spoofgate/ofswitch"
+)
+
+const xdpDrop = 1
+
+// hook runs a filter's programs on frames, as the ports would.
+type hook struct {
+	t        *testing.T
+	filter   *earlydrop.Filter
+	programs map[uint32]*ebpf.Program
+}
+
+func (r *rig) hookTo(filter *earlydrop.Filter, stamps bool) hook {
+	h := hook{r.t, filter, map[uint32]*ebpf.Program{}}
+	for _, port := range r.cfg.AS.Ports {
+		program, err := filter.Program(port.Number, stamps, 0)
+		if err != nil {
+			r.t.Fatal(err)
+		}
+		h.programs[port.Number] = program
+		r.t.Cleanup(func() { _ = program.Close() })
+	}
+	return h
+}
+
+// hook uses the daemon's own filter. The dummy ports cannot take the programs.
+func (r *rig) hook(stamps bool) hook {
+	ovstest.Need(r.t, os.Geteuid() == 0, "the right to load eBPF programs (root)")
+	r.engine.ports.mu.Lock()
+	d := *r.engine.ports.early["s1"]
+	r.engine.ports.mu.Unlock()
+	if d.refused != nil {
+		r.t.Fatal(d.refused)
+	}
+	return r.hookTo(d.filter, stamps)
+}
+
+// run returns the frame as it goes on to the switch, and whether it was dropped instead.
+func (h hook) run(p probe, times uint32) ([]byte, bool) {
+	opts := ebpf.RunOptions{Data: p.frame, DataOut: make([]byte, len(p.frame)+256), Repeat: times}
+	verdict, err := h.programs[p.port.Number].Run(&opts)
+	if err != nil {
+		h.t.Fatal(err)
+	}
+	return opts.DataOut, verdict == xdpDrop
+}
+
+// reasons returns those under which runs of a probe were counted.
+func (h hook) reasons(p probe, times uint32) (frame []byte, dropped bool, reasons []string) {
+	before, _ := h.filter.Drops(p.port.ID)
+	frame, dropped = h.run(p, times)
+	after, _ := h.filter.Drops(p.port.ID)
+	maps.DeleteFunc(after, func(reason string, n uint64) bool { return n == before[reason] })
+	return frame, dropped, slices.Collect(maps.Keys(after))
+}
+
+// verdict returns the reason for which the switch drops a frame in BASE's Verdict table, or "".
+func (r *rig) verdict(p probe, frame []byte) (reason, trace string) {
+	trace = r.ovs.Appctl("ofproto/trace", "s1", fmt.Sprint("in_port=", p.port.Number), hex.EncodeToString(frame))
+	if visits(trace, pipeline.Verdict) && !visits(trace, pipeline.Route) {
+		code, _ := strconv.ParseInt(submatch(reasonPattern, trace), 0, 0)
+		reason = base.ReasonOf(int(code))
+	}
+	return reason, trace
+}
+
+func (r *rig) flowMods() uint64 { return r.engine.switches.Status()[0].FlowMods }
+
+// compare demands the same of both, unless the flows change meanwhile.
+func (r *rig) compare(h hook, p probe) (reason, trace string) {
+	for {
+		mods := r.flowMods()
+		frame, dropped, counted := h.reasons(p, 1)
+		reason, trace = r.verdict(p, frame)
+		if early := strings.Join(counted, " "); dropped == (early != "") && (early == reason || p.odd && !dropped) {
+			return reason, trace
+		}
+		if r.synced(); r.flowMods() == mods {
+			r.t.Fatalf("XDP (%v) dropped: %v %q, and the switch %q\n%x\n%s", h.filter.Err(), dropped, counted, reason, p.frame, trace)
+		}
+	}
+}
+
+// upheaval changes routes and marks, and replaces our invocations.
+func (r *rig) upheaval(rng *rand.Rand) {
+	randomRoutes(r, rng)
+	for _, space := range spaces {
+		r.hear("provider", within(rng, space[0], 3), 0, bgp.Attribute{})
+	}
+	for _, inv := range r.status().Invocations.Invocations {
+		if inv.Own && inv.Phase != "draining" && rng.IntN(3) > 0 {
+			_ = r.Call(r.t.Context(), http.MethodDelete, "/v1/invocations/"+inv.ID, nil, nil) // a gate that stays is as good
+		}
+	}
+	for _, space := range spaces {
+		for _, p := range []netip.Prefix{space[1], within(rng, space[1], 1+rng.IntN(3))} {
+			_ = r.Call(r.t.Context(), http.MethodPost, "/v1/invocations", api.InvocationRequest{ // refused if it is invoked already
+				Prefix: p.String(), Chain: pick(rng, "source", "victim"), Carrier: pick(rng, bgp.CarriersFor(p)...).String(),
+				Mode: pick(rng, "enforce", "enforce", "enforce", "monitor"), Fragments: pick(rng, "pass", "limit", "drop"), Settle: "100ms",
+			}, nil)
+		}
+	}
+	r.synced()
+	for range pipeline.Slots + 3 { // the old marks linger
+		for _, space := range spaces {
+			attr := linksFor(rng, flapping(space[0]), 64510)
+			for i := range attr.Links {
+				attr.Links[i].Hold = 10 * time.Minute
+			}
+			r.hear(pick(rng, "peer", "provider"), flapping(space[0]), 64510, attr)
+		}
+		r.synced()
+	}
+}
+
+func earlyNetwork(marks string) string {
+	return network + fmt.Sprintf(`base:
+  {marks: %s, settle: 100ms, changes_per_minute: 6000, exceptions: [{source: 198.51.100.0/28, ports: [up]}, {source: "2001:db8:100::/44"}]}
+`, marks)
+}
+
+func TestEarlyDropAgreesWithOVS(t *testing.T) {
+	seen := map[string]int{}
+	for seed, marks := range []string{"one", "multiple"} {
+		rng, r := rand.New(rand.NewPCG(uint64(seed), 11)), newRig(t, earlyNetwork(marks))
+		for round := range 4 {
+			if r.upheaval(rng); round == 1 {
+				call[api.Key](r, http.MethodPost, "/v1/key/rotate", nil)
+			}
+			if round == 3 { // the flows are then read back from the switch
+				r.engine.switches.Reconnect("s1")
+				ovstest.Eventually(t, "the switch to come back", func() bool { return r.engine.switches.Status()[0].Connections == 2 })
+			}
+			r.synced()
+			h := r.hook(seed+round != 3)
+			for range 400 {
+				reason, trace := r.compare(h, randomProbe(r, rng))
+				seen[reason]++
+				seen["a mark beyond the slots"] += truth(strings.Contains(trace, fmt.Sprintf("\n%d. ip", pipeline.SourceMark)))
+			}
+		}
+		counted := r.engine.ports.drops("s1")
+		for _, p := range r.status().Packets {
+			delete(counted, pipeline.Counter{App: p.App, Port: p.Port, Reason: p.Reason, Outcome: pipeline.Outcome(p.Outcome)})
+		}
+		if len(counted) > 0 {
+			t.Errorf("the status lacks %v", counted)
+		}
+		r.stop()
+	}
+	for _, want := range []string{
+		"", "foreign_source", "own_source", "no_route", "fragment_refused", "wrong_mark", "neighbor_deploys", "origin_deploys", "not_announced",
+		"a mark beyond the slots",
+	} {
+		if seen[want] == 0 {
+			t.Errorf("no packet met %q: %v", want, seen)
+		}
+	}
+}
+
+func (r *rig) installed() map[openflow.Key]openflow.Flow {
+	list, err := r.engine.switches.Flows(r.t.Context(), "s1", openflow.AllTables)
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	flows := map[openflow.Key]openflow.Flow{}
+	for _, f := range list {
+		flows[f.Key] = f.Flow
+	}
+	return flows
+}
+
+func changesBetween(from, to map[openflow.Key]openflow.Flow) (changes []ofswitch.Change) {
+	for key := range from {
+		if _, stays := to[key]; !stays {
+			changes = append(changes, ofswitch.Change{Flow: openflow.Flow{Key: key}, Remove: true})
+		}
+	}
+	for key, f := range to {
+		if from[key] != f {
+			changes = append(changes, ofswitch.Change{Flow: f})
+		}
+	}
+	return changes
+}
+
+func TestEarlyDropJudgesByOldOrNewFlowsDuringUpdates(t *testing.T) {
+	rng, r := rand.New(rand.NewPCG(5, 11)), newRig(t, earlyNetwork("multiple"))
+	stamper := r.hook(true)
+	var probes []probe
+	var states [2]map[openflow.Key]openflow.Flow
+	var verdicts [2][]string
+	for i := range states {
+		for r.upheaval(rng); len(probes) < 300; {
+			probes = append(probes, randomProbe(r, rng))
+		}
+		for !maps.Equal(states[i], r.installed()) { // until the flows have stood still
+			states[i], verdicts[i] = r.installed(), nil
+			for _, p := range probes {
+				frame, _ := stamper.run(p, 1)
+				reason, _ := r.verdict(p, frame)
+				verdicts[i] = append(verdicts[i], reason)
+			}
+		}
+	}
+	filter, err := earlydrop.New(filterOptions(r.cfg))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer filter.Close()
+	filter.Follow(true, changesBetween(nil, states[0]))
+	h, forth, back := r.hookTo(filter, true), changesBetween(states[0], states[1]), changesBetween(states[1], states[0])
+
+	// The updates leave a few probes' time between them, or no packet would be judged.
+	ran, updates := make(chan struct{}), atomic.Int64{}
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	defer close(ran)
+	wg.Go(func() {
+		for range ran {
+			filter.Follow(false, [2][]ofswitch.Change{back, forth}[updates.Add(1)%2])
+			<-ran
+		}
+	})
+	drops := 0
+	ovstest.Eventually(t, "enough drops and updates", func() bool {
+		for i, p := range probes {
+			_, _, reasons := h.reasons(p, 100)
+			for _, reason := range reasons {
+				if drops++; reason != verdicts[0][i] && reason != verdicts[1][i] {
+					t.Fatalf("dropped for %s, where the switch says %q and then %q: %x", reason, verdicts[0][i], verdicts[1][i], p.frame)
+				}
+			}
+			select {
+			case ran <- struct{}{}:
+			default:
+			}
+		}
+		return drops >= 20 && updates.Load() >= 100
+	})
+}
+
+func forgery(r *rig, port int, to string) probe {
+	return datagram{source: netip.MustParseAddr("198.51.100.77"), destination: netip.MustParseAddr(to), protocol: 17}.on(r.cfg.AS.Ports[port])
+}
+
+func TestEarlyDropEndsWithoutTheDaemon(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, network)
+	h, short, long := r.hook(true), forgery(r, 3, "192.0.2.40"), forgery(r, 3, "192.0.2.41")
+	for prefix, duration := range map[string]string{"192.0.2.40": "6s", "192.0.2.41": "1h"} {
+		call[api.Invocation](r, http.MethodPost, "/v1/invocations", api.InvocationRequest{Prefix: prefix, Duration: duration, Settle: "100ms"})
+	}
+	r.synced()
+	r.stop()
+	frame, dropped := h.run(short, 1)
+	if !dropped {
+		t.Fatal("the drop ended with the daemon")
+	}
+	ovstest.Eventually(t, "the switch to end the invocation", func() bool { reason, _ := r.verdict(short, frame); return reason == "" })
+	if _, dropped := h.run(short, 1); dropped {
+		t.Error("XDP drops after the switch has stopped")
+	}
+	if _, dropped := h.run(long, 1); !dropped {
+		t.Error("the other invocation ended too")
+	}
+}
+
+func TestEarlyDropLeavesMirroredAndAmbiguousPortsToTheSwitch(t *testing.T) {
+	yaml := strings.Replace(network, "name: lan, port: 1,", "name: lan, port: 3,", 1) // beside a VLAN
+	r := newRig(t, yaml+"sav: {ports: [{port: up, invalid: mirror, mirror: 8}, {port: down, invalid: drop}]}\n")
+	call[api.Invocation](r, http.MethodPost, "/v1/invocations", api.InvocationRequest{Prefix: "192.0.2.40", Settle: "100ms"})
+	r.synced()
+	h := r.hook(true)
+	for port, want := range []bool{false, true, true, false} {
+		p := forgery(r, port, "192.0.2.40")
+		frame, dropped := h.run(p, 1)
+		if reason, trace := r.verdict(p, frame); dropped != want || reason == "" {
+			t.Errorf("port %s: dropped early: %v (%v)\n%s", p.port.Name, dropped, h.filter.Err(), trace)
+		}
+	}
+}
