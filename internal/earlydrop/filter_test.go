@@ -3,6 +3,7 @@ package earlydrop
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"net/netip"
 	"os"
 	"slices"
@@ -62,7 +63,7 @@ func sources(count int) (flows []ofswitch.Change) {
 		raw := [16]byte{0x20, 0x01, 0x0d, 0xb8}
 		binary.BigEndian.PutUint32(raw[4:], i*3<<8)
 		do := of.Instructions{Actions: pipeline.Class(7).Set() + of.Set(pipeline.RegAccepted[0], uint64(i)), Goto: pipeline.SourceOnPort}
-		flows = append(flows, add(pipeline.Source, 57, of.Any.From(netip.PrefixFrom(netip.AddrFrom16(raw), 56)), do))
+		flows = append(flows, add(pipeline.Source, 1+2*56, of.Any.From(netip.PrefixFrom(netip.AddrFrom16(raw), 56)), do))
 	}
 	return flows
 }
@@ -127,7 +128,7 @@ func TestWhatIsNotUnderstoodTurnsItOffWhileItLasts(t *testing.T) {
 	for table := range pipeline.Verdict + 1 {
 		p.expect(true, "with the known flows")
 		byHand := add(table, 500, from, pass)
-		if f.Follow(false, []ofswitch.Change{byHand}); f.Err() == nil || !strings.Contains(f.Err().Error(), byHand.Key.String()) {
+		if f.Follow(false, []ofswitch.Change{byHand}); f.Err() == nil || !strings.Contains(f.Err().Error(), fmt.Sprintf("table %d ", table)) {
 			t.Errorf("with %s: %v", byHand.Flow, f.Err())
 		}
 		p.expect(false, byHand.String())

@@ -79,7 +79,10 @@ func (t *tables) apply(changes []ofswitch.Change) error {
 	return t.fewErr
 }
 
-func errStrange(key of.Key) error { return fmt.Errorf("it cannot mirror the switch's flow %s", key) }
+// errStrange does not quote the flow, which may hold a mark.
+func errStrange(key of.Key) error {
+	return fmt.Errorf("the switch has a flow in table %d that it cannot mirror", key.Table)
+}
 
 func (t *tables) change(c *ofswitch.Change) {
 	if c.Table != pipeline.Source || c.Match == of.Any { // spares the bulk of the flows a lookup
@@ -174,7 +177,7 @@ func (t *tables) mirrorVictimMark(c *ofswitch.Change, m *match) bool {
 
 func (t *tables) mirrorSource(c *ofswitch.Change, m *match) bool {
 	p, rest := m.prefix(source)
-	if rest != 0 || int(c.Priority) != 1+p.Bits() {
+	if rest != 0 || int(c.Priority) != 1+2*p.Bits() {
 		return false
 	}
 	if c.Remove {
