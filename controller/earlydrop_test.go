@@ -156,7 +156,10 @@ func TestEarlyDropAgreesWithOVS(t *testing.T) {
 			}
 			if round == 3 { // the flows are then read back from the switch
 				r.engine.switches.Reconnect("s1")
-				ovstest.Eventually(t, "the switch to come back", func() bool { return r.engine.switches.Status()[0].Connections == 2 })
+				ovstest.Eventually(t, "the switch to come back", func() bool {
+					sw := r.engine.switches.Status()[0]
+					return sw.Connections == 2 && sw.Confirmed != 0
+				})
 			}
 			r.synced()
 			h := r.hook(seed+round != 3)
