@@ -22,6 +22,7 @@ import (
 	"spoofgate/internal/api"
 	"spoofgate/internal/auditlog"
 	"spoofgate/internal/ovstest"
+	"spoofgate/internal/samples"
 )
 
 func udpPacket(source, destination string, id uint16) []byte {
@@ -96,6 +97,30 @@ detect: {quiet: 1h, hold: 1s, prefixes: [{prefix: 192.0.2.0/27, action: monitor,
 	}
 	if !slices.Equal(slices.Compact(actions), []string{"invoke", "renew", "revoke"}) {
 		t.Errorf("the audit log has %v", actions)
+	}
+}
+
+// sampleFlood gives a hand-stepped engine one window of samples with a blocked source.
+func sampleFlood(b *bench) *api.Detection {
+	now := time.Now()
+	b.startDetection()
+	b.tickDetection(now)
+	for range detect.MinSamples {
+		b.noteSample(now, samples.Sample{Switch: "s1", InPort: 4, Weight: 100, Source: netip.MustParseAddr("198.51.100.1"), Destination: netip.MustParseAddr("192.0.2.9")})
+	}
+	b.tickDetection(now.Add(time.Second))
+	return service{b.engine}.detectStatus(now)
+}
+
+func TestInlineLeaderAlertsByTheSAVTable(t *testing.T) {
+	const yaml = "sav: {ports: [{port: up, block: 198.51.100.0/24}]}\ndetect: {prefixes: [{prefix: 192.0.2.0/25, rate: 1000}]}"
+	if s := sampleFlood(newBench(t, inlineNetwork+yaml)).Prefixes[0]; s.Attack == nil || s.Attack.Response != "alerted" || s.Rate != 2000 || s.Failing != 1 {
+		t.Errorf("%+v", s)
+	}
+	standby := newBench(t, inlineNetwork+yaml)
+	standby.leading = false
+	if s := sampleFlood(standby); s.Prefixes[0].Attack != nil || s.Warning != "only the leader detects" {
+		t.Errorf("%+v", s)
 	}
 }
 

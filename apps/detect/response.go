@@ -145,7 +145,7 @@ func (a *App) Done(now time.Time, o Order, own []bgp.Terms) {
 		return
 	}
 	// A flood that is dropped upstream shows again only once the revocation has spread.
-	if returned := w.Since.Sub(w.Revoked); returned >= 0 && returned <= w.Hold+t.Settle {
+	if w.Since.Sub(w.Revoked) <= w.Hold+t.Settle {
 		w.Hold = max(min(2*w.Hold, a.settings.MaxHold), a.settings.Hold)
 	} else {
 		w.Hold = a.settings.Hold

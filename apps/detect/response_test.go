@@ -58,6 +58,15 @@ func TestHoldDoublesWhileTheFloodHidesUpstream(t *testing.T) {
 	}
 }
 
+func TestHoldDoublesIfTheFloodIsBackBeforeTheAllClear(t *testing.T) {
+	r := attacked(t, Enforce)
+	r.until(r.revoked)
+	r.run(tick, forged(20000))
+	if held := r.until(r.revoked) - settle; held != 20*time.Second {
+		t.Fatalf("held for %s", held)
+	}
+}
+
 func TestAnOperatorsRevocationStandsForTheAttack(t *testing.T) {
 	r := attacked(t, Enforce)
 	if err := r.base.Revoke(r.now, r.terms(victim).ID); err != nil {

@@ -9,7 +9,7 @@ ases:
         # The times are short, to be watched.
         quiet: 4s
         hold: 3s
-        duration: 8s
+        duration: 6s
         prefixes: [{prefix: 192.0.2.0/26, action: enforce, rate: 250}]
   src: {prefixes: [198.51.100.0/24], hosts: [hs, hx]}
   legacy: {hosts: [hl], router: frr}

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..lab import Lab
-from . import (access, agreement, asymmetric, channel, dsav, failover, faults, flood, fragments, ipid, ipv6, itrace,
-               machine, monitor, paper, reload, restart, routing, save, savo, transitions, urpf)
+from . import (access, agreement, asymmetric, channel, detect, dsav, failover, faults, flood, fragments, ipid, ipv6,
+               itrace, machine, monitor, notifiers, paper, reload, restart, routing, save, savo, transitions, urpf)
 
 
 @dataclass
@@ -46,4 +46,6 @@ SCENARIOS = {
     "reload": Scenario(reload.run, "faults", "good and bad changes of the configuration", needs_frr=True),
     "failover": Scenario(failover.run, "failover", "three replicas: a killed leader, a partitioned one, and no etcd",
                          needs_frr=True),
+    "detect": Scenario(detect.run, "detect", "the victim invokes by itself for a flood, and not for a heavy transfer"),
+    "notifiers": Scenario(notifiers.run, "detect", "Alertmanager and FastNetMon invoke and revoke"),
 }

@@ -79,11 +79,17 @@ def alertmanager(lab: Lab, token: Path) -> None:
     process.wait()
 
 
+def script_settings(lab: Lab, token: Path) -> str:
+    """Writes the notify script's settings, and returns the variable that names them."""
+    path = lab.daemons["victim"].folder / "notify.settings"
+    path.write_text(f"SPOOFGATE_API=http://127.0.0.1:8479\nSPOOFGATE_TOKEN_FILE={token}\n")
+    return f"SPOOFGATE_FASTNETMON_SETTINGS={path}"
+
+
 def fastnetmon(lab: Lab, token: Path) -> None:
     victim, collector = lab.daemons["victim"], configs.sflow_addresses(lab.ases["victim"])[1]
     folder = victim.folder
     (folder / "networks").write_text(f"{lab.ases['victim'].prefix()}\n")
-    (folder / "notify.settings").write_text(f"SPOOFGATE_TOKEN_FILE={token}\n")
     settings = {
         "disable_usage_report": "on", "enable_api": "off", "prometheus": "off", "monitor_local_ip_addresses": "off",
         "sflow": "on", "sflow_host": collector, "sflow_port": SFLOW_PORT, "networks_list_path": folder / "networks",
@@ -96,7 +102,7 @@ def fastnetmon(lab: Lab, token: Path) -> None:
     command("mount", "-t", "tmpfs", "tmpfs", "/var/log")  # where it keeps reports; the mount is the lab's alone
     command("ovs-vsctl", "add", "sflow", victim.switches[0], "targets", f'"{collector}:{SFLOW_PORT}"')
     log = folder / "fastnetmon.log"
-    process = victim.spawn(log.name, "env", f"SPOOFGATE_FASTNETMON_SETTINGS={folder}/notify.settings", "fastnetmon",
+    process = victim.spawn(log.name, "env", script_settings(lab, token), "fastnetmon",
                            "--configuration_file", folder / "fastnetmon.conf", "--log_to_console",
                            "--disable_pid_logic")
 
@@ -112,11 +118,30 @@ def fastnetmon(lab: Lab, token: Path) -> None:
     process.wait()
 
 
+def script_alone(lab: Lab, token: Path) -> None:
+    target = lab.hosts["hv"].ip()
+    for arguments, expected in (
+        ([target, "outgoing", 1, "ban"], ""), ([target, "incoming", 1, "attack_details"], ""),
+        ([target, "incoming", 1, "unban"], ""), (['"', "incoming", 1, "ban"], "is not an IP address"),
+        ([lab.hosts["hs"].ip(), "incoming", 1, "ban"], "not within the prefixes of token"),
+    ):
+        try:
+            said = lab.network.run_on("victim", "env", script_settings(lab, token),
+                                      DEPLOY / "fastnetmon-notify.sh", *arguments)
+        except LabError as error:
+            said = str(error)
+        lab.check(f"the script, given {' '.join(map(str, arguments))}, invokes nothing and says {expected!r}",
+                  (expected in said if expected else not said) and not own_invocations(lab.daemons["victim"]))
+
+
 def run(lab: Lab) -> None:
     for package in ("prometheus-alertmanager", "fastnetmon", "curl"):
         if not shutil.which(package):
             raise LabError(f"{package} is not installed; run `scripts/deps test`")
+    if not (DEPLOY / "fastnetmon-notify.sh").exists():
+        raise LabError(f"this scenario tests the files in {DEPLOY}; run it from a checkout")
     token = make_token(lab)
     await_samples(lab)
     alertmanager(lab, token)
     fastnetmon(lab, token)
+    script_alone(lab, token)
