@@ -121,9 +121,9 @@ func (a *App) respond(now time.Time, w *watch, own []bgp.Terms, applied int) (o 
 
 // follow notes what has become of the invocation that we made. same is the prefix's live one, if any.
 func (w *watch) follow(now time.Time, same bgp.Terms) {
-	switch {
-	case w.ID == 0:
-	case w.ID == same.ID:
+	switch w.ID {
+	case 0:
+	case same.ID:
 		w.Expires = same.Expires
 	default:
 		w.Dismissed = now.UnixMilli() < w.Expires

@@ -94,7 +94,7 @@ def hidden_flood(lab: Lab) -> None:
         lab.legit("hs", "hv")
         lab.forge("spoofed", "hx", "hl", "hv")
         again = hold(await_invocation(lab, first["invocation"]))
-    lab.check("the flood returned after the revocation, and the hold grew", again > held + 1, f"{held} s, then {again} s")
+    lab.check("the flood returned after a revocation, and the hold grew", again > held + 1, f"{held} s, then {again} s")
 
 
 def run(lab: Lab) -> None:
