@@ -16,7 +16,7 @@ export const attacks = status => (status.detect?.prefixes ?? []).filter(p => p.a
   return {tone, since: attack.since, what: `Attack on ${attack.host || prefix}`, text: `${attack.text}. ${response} ${attack.error ?? ''}`.trim()};
 });
 
-export const detectionCard = ({detect}) => detect && card(['Detection', muted('estimated from packet samples')],
+export const detectionCard = ({detect}) => detect && card(['Detection', muted('from samples, which miss what the early drop takes')],
   table('Detection', detect.prefixes.toSorted((a, b) => Boolean(b.attack) - Boolean(a.attack)), [
     ['Prefix', p => code(p.prefix)],
     ['State', p => p.attack ? [tag('bad', 'attack'), ' ', muted(since(p.attack.since)), detail(`${p.attack.signal}; ${p.attack.response}`)] : tag('good', 'calm')],
