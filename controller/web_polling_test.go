@@ -15,8 +15,14 @@ func (p pageTest) restsWhileHidden() {
 		p.t.Fatal(err)
 	}
 	p.is("document.hidden", "true")
-	// A poll that is due calls fetch before it first yields.
-	p.is("(s => { const real = fetch; let n = 0; fetch = (...a) => (n++, real(...a)); s.poll(); fetch = real; return n; })("+state+")", "0")
+	p.is(`await (async () => { // how often it asks in more than the time between two polls
+		const real = fetch;
+		let requests = 0;
+		fetch = (...request) => (requests++, real(...request));
+		await new Promise(done => setTimeout(done, 1300));
+		fetch = real;
+		return requests;
+	})()`, "0")
 	p.eval("window.before = " + state + ".state.updated")
 	if _, err := chromedp.Call(p.ctx, cdppage.BringToFront, cdp.Empty{}); err != nil {
 		p.t.Fatal(err)
