@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"go.uber.org/zap"
+
 	"spoofgate/internal/cluster/etcdtest"
 	"spoofgate/internal/ovstest"
 	"spoofgate/internal/state"
@@ -195,6 +197,23 @@ func TestASilentEndpointIsPassedOver(t *testing.T) {
 	write(t, term, records{"x": []byte("1")})
 	if s.Get(prefix+"records/x") != "1" {
 		t.Error("the record is missing")
+	}
+}
+
+// The leader's machine may take a member of etcd with it.
+func TestOneDeadEndpointGivesTheLeaderNoHeadStart(t *testing.T) {
+	s, _, _, _ := pair(t)
+	dead := listen(t)
+	must(t, dead.Close())
+	e := &elector{member: &Member{}, etcd: etcd{Options: Options{Endpoints: []string{"http://" + dead.Addr().String(), s.URL}, Prefix: prefix, Log: zap.NewNop()}}}
+	defer e.hangUp()
+	ovstest.Eventually(t, "a round that succeeds", func() bool {
+		e.away = false
+		e.round(t.Context())
+		return e.member.Status().Leader == "a"
+	})
+	if !e.notBefore.IsZero() {
+		t.Error("the standby would wait")
 	}
 }
 

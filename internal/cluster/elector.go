@@ -33,7 +33,7 @@ type elector struct {
 	term      *Term
 	seen      view      // the latest
 	highest   uint64    // of all generations seen
-	away      bool      // the last look failed
+	away      bool      // in the last round, no endpoint answered
 	notBefore time.Time // until when we leave a free place to others
 }
 
@@ -79,13 +79,13 @@ func (e *elector) round(ctx context.Context) {
 		}
 		err = e.fail(err)
 	}
+	e.away = err != nil
 	e.report(err)
 }
 
 func (e *elector) fail(cause error) error {
 	err := fmt.Errorf("%w at %s: %w", ErrUnreachable, e.endpoint(), cause)
 	e.hangUp()
-	e.away = true
 	if e.term != nil {
 		e.term.doubtful = true
 	}
