@@ -43,28 +43,31 @@ func (e *exam) checkSwitches() {
 	for _, sw := range e.cfg.AS.Switches {
 		b, found := e.find(sw)
 		e.run("bridge", fmt.Sprintf("%s has datapath ID %016x and speaks OpenFlow 1.3", b.Name, sw.DatapathID), func() { e.checkBridge(b, found) })
-		if b.DatapathID == 0 {
-			continue
+		if b.DatapathID != 0 {
+			ready = append(ready, b)
 		}
-		e.run("fail-mode", b.Name+" is in secure fail mode", func() {
-			if b.FailMode != "secure" {
-				e.note(Failure, e.vsctl("set-fail-mode", b.Name, "secure"),
-					"%s becomes a learning switch, and filters nothing, when the daemon is away. In secure mode it forwards only what the daemon has told it", b.Name)
-			}
-		})
-		e.run("controller", b.Name+" connects to "+e.target(), func() { e.checkControllers(b) })
-		e.run("ports", b.Name+" has all its ports, and they are up", func() { e.checkPorts(b) })
-		ready = append(ready, b)
 	}
 	if len(ready) == 0 {
 		return
 	}
-	e.run("offloads", "no offload is in the way", func() { e.checkOffloads(ready) })
-	if e.cfg.Inline == nil {
+	if e.cfg.Inline == nil { // its warning must come before the cures that would lock the operator out
 		e.run("host", "the daemon can use interface "+e.cfg.AS.Host.Interface, e.checkHost)
-		if e.cfg.IPID {
-			e.run("ebpf", "the port programs load, and the ports can take them", func() { e.checkEBPF(ready) })
-		}
+	}
+	for _, b := range ready {
+		e.run("fail-mode", b.Name+" is in secure fail mode", func() { e.checkFailMode(b) })
+		e.run("controller", b.Name+" connects to "+e.target(), func() { e.checkControllers(b) })
+		e.run("ports", b.Name+" has all its ports, and they are up", func() { e.checkPorts(b) })
+	}
+	e.run("offloads", "no offload is in the way", func() { e.checkOffloads(ready) })
+	if e.cfg.Inline == nil && e.cfg.IPID {
+		e.run("ebpf", "the port programs load, and the ports can take them", func() { e.checkEBPF(ready) })
+	}
+}
+
+func (e *exam) checkFailMode(b placed) {
+	if b.FailMode != "secure" {
+		e.note(Failure, e.vsctl("set-fail-mode", b.Name, "secure"),
+			"%s becomes a learning switch, and filters nothing, when the daemon is away. In secure mode it forwards only what the daemon has told it", b.Name)
 	}
 }
 

@@ -54,9 +54,13 @@ type exam struct {
 
 // Examine runs every check that can be run. Cures are meant to be applied in order.
 func Examine(ctx context.Context, o Options) []Finding {
+	setup, err := o.OVS.Read(ctx)
+	if errors.Is(err, fs.ErrPermission) { // most other checks would fail for the same reason
+		return []Finding{{"ovs", Failure, err.Error(), shell.Command("sudo", "spoofgate", "doctor", "--config", o.Config, "--ovs-dir", string(o.OVS))}}
+	}
 	e := &exam{Options: o}
 	e.run("configuration", o.Config+" is valid", e.checkConfig)
-	e.checkOVS(ctx)
+	e.checkOVS(ctx, setup, err)
 	if e.cfg == nil {
 		return e.findings
 	}
@@ -88,13 +92,9 @@ func (e *exam) vsctl(args ...string) string {
 	return "ovs-vsctl " + shell.Command(args...)
 }
 
-func (e *exam) checkOVS(ctx context.Context) {
+// checkOVS takes the outcome of reading the database, and keeps a setup that is in force.
+func (e *exam) checkOVS(ctx context.Context, setup *ovsdb.Setup, err error) {
 	e.check = "ovs"
-	setup, err := e.OVS.Read(ctx)
-	if errors.Is(err, fs.ErrPermission) {
-		e.note(Failure, shell.Command("sudo", "spoofgate", "doctor", "--config", e.Config, "--ovs-dir", string(e.OVS)), "%v", err)
-		return
-	}
 	if err != nil && e.switchesMayBeRemote() {
 		e.note(Warning, "", "%v; if the switches are on other machines, run doctor there too", err)
 		return

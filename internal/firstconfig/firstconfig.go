@@ -13,6 +13,7 @@ import (
 
 	"spoofgate/internal/config"
 	"spoofgate/internal/ovsdb"
+	"spoofgate/internal/shell"
 )
 
 const (
@@ -93,7 +94,8 @@ func choose(bridges []ovsdb.Bridge, name string) (ovsdb.Bridge, error) {
 			continue
 		}
 		if b.DatapathID == 0 {
-			return b, fmt.Errorf("bridge %s is not running; `ovs-vsctl show` says why", b.Name)
+			return b, fmt.Errorf("bridge %s is not running, and `ovs-vsctl show` says why; without the kernel module, use: %s",
+				b.Name, shell.Command("ovs-vsctl", "set", "bridge", b.Name, "datapath_type=netdev"))
 		}
 		return b, nil
 	}

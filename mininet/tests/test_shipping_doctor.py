@@ -99,6 +99,10 @@ def test_places_for_the_state_and_a_port_that_merges_packets():
         def found(check):
             return [f for f in doctor(machine) if f["check"] == check]
 
+        plain = machine.sh("setpriv --reuid 65534 --clear-groups --regid 65534 spoofgate doctor", check=False).stdout
+        assert plain.count("FAILURE") == 1 and "sudo spoofgate doctor" in plain
+        checks = [f["check"] for f in doctor(machine)]
+        assert checks.index("host") < checks.index("fail-mode")
         assert "198.51.100.7/24, which will be cut off" in found("host")[0]["text"]
         machine.sh(found("offloads")[0]["cure"])
         assert found("offloads") == []
