@@ -55,6 +55,7 @@ func (r *remote) showStatus(s api.Status) {
 		r.line("This replica is a standby. The leader is %s.", cmp.Or(s.Leader, "not known"))
 	}
 	r.showGuard(s.Guard)
+	r.showDetection(s.Detect)
 	section(r.output, "PROBLEM,FOR,WHAT IS WRONG", s.Problems, func(p api.Problem) []any {
 		return []any{p.Kind, time.Since(p.Since).Round(time.Second), p.Text}
 	})

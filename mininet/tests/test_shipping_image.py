@@ -62,3 +62,7 @@ def test_compose_stays_on_loopback_and_mounts_what_exists():
     assert "CapabilityBoundingSet=CAP_" + " CAP_".join(services["spoofgate"]["cap_add"]) + "\n" in UNIT
     sources = [volume.split(":")[0] for name in ("prometheus", "grafana") for volume in services[name]["volumes"]]
     assert [os.path.isdir(source) for source in sources if source.startswith("/")] == [True] * 3
+    provisioned = "".join(path.read_text() for path in ROOT.glob("deploy/grafana/provisioning/*/*"))
+    assert all(name in services["grafana"]["environment"] for name in re.findall(r"\$(\w+)", provisioned))
+    folder = re.search(r"path: ([\w/]+)", provisioned)[1]
+    assert f"{ROOT}/deploy/grafana/dashboards:{folder}:ro" in services["grafana"]["volumes"]
