@@ -9,6 +9,7 @@ import (
 	"github.com/gaissmai/bart"
 
 	"spoofgate/internal/bgpwire"
+	"spoofgate/internal/seek"
 	"spoofgate/internal/topology"
 )
 
@@ -174,6 +175,11 @@ func (r *RIB) Within(p netip.Prefix) iter.Seq2[netip.Prefix, []*Path] { return r
 
 // All yields every routed prefix, in order.
 func (r *RIB) All() iter.Seq2[netip.Prefix, []*Path] { return r.table.AllSorted() }
+
+// Page is All for the prefixes that overlap one and come after another. Either may be zero.
+func (r *RIB) Page(overlapping, after netip.Prefix) iter.Seq2[netip.Prefix, []*Path] {
+	return seek.Page(&r.table, overlapping, after)
+}
 
 // Size counts the routed prefixes.
 func (r *RIB) Size() int { return r.table.Size() }

@@ -214,7 +214,7 @@ func (e *engine) serve(outer context.Context, switches, rest net.Listener) error
 	}
 	e.run(ctx)
 	if wg.Wait(); outer.Err() != nil {
-		return nil //nolint:nilerr // it was asked to stop
+		return nil // it was asked to stop
 	}
 	return context.Cause(ctx)
 }

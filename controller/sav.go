@@ -63,7 +63,7 @@ func (s service) SAV(ctx context.Context, in api.Page) (api.SAV, error) {
 			}
 			out.Sources = append(out.Sources, api.SAVPin{Source: pin.Source.String(), Ports: names})
 		}
-		out.Next = walk(p, s.sav.Entries(), func(source netip.Prefix, verdicts func() []sav.PortVerdict) {
+		out.Next = walk(p, s.sav.Page(p.overlapping, p.after), func(source netip.Prefix, verdicts func() []sav.PortVerdict) {
 			out.Entries = append(out.Entries, savEntry(source, verdicts()))
 		})
 		return out, nil

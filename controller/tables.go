@@ -53,7 +53,7 @@ func (s service) Marks(ctx context.Context, in api.Page) (api.Marks, error) {
 	}
 	return askBase(ctx, s.engine, func(now time.Time) (api.Marks, error) {
 		marks := api.Marks{Mode: map[bool]string{false: "multiple", true: "one"}[s.cfg.Base.OneMark], Sources: []api.SourceMarks{}, Victims: []api.VictimMarks{}}
-		marks.Next = walk(p, s.base.Table(), func(_ netip.Prefix, rows func() []base.Entry) {
+		marks.Next = walk(p, s.base.Page(p.overlapping, p.after), func(_ netip.Prefix, rows func() []base.Entry) {
 			for _, row := range rows() {
 				marks.Sources = append(marks.Sources, sourceMarks(row))
 			}
@@ -136,10 +136,10 @@ func (s service) routesTo(p netip.Prefix, locals map[netip.Prefix][]api.Route) [
 // resolved is true in inline mode, where resolving is the router's business.
 func (s service) resolved(a netip.Addr) bool { return s.routed == nil || s.router.Resolved(a) }
 
-// routedPrefixes yields, in order, the prefixes of the RIB and the given ones.
-func (s service) routedPrefixes(others []netip.Prefix) iter.Seq2[netip.Prefix, struct{}] {
+// routedPrefixes yields, in order, the page's prefixes in the RIB and the given ones.
+func (s service) routedPrefixes(in page, others []netip.Prefix) iter.Seq2[netip.Prefix, struct{}] {
 	return func(yield func(netip.Prefix, struct{}) bool) {
-		for p := range s.rib.All() {
+		for p := range s.rib.Page(in.overlapping, in.after) {
 			for ; len(others) > 0 && others[0].Compare(p) <= 0; others = others[1:] {
 				if others[0] != p && !yield(others[0], struct{}{}) {
 					return
@@ -164,7 +164,7 @@ func (s service) Routes(ctx context.Context, in api.Page) (api.Routes, error) {
 	}
 	return ask(ctx, s.engine, func(time.Time) (api.Routes, error) {
 		locals, routes := s.localRoutes(), api.Routes{Routes: []api.Route{}}
-		routes.Next = walk(p, s.routedPrefixes(s.cfg.AS.LocalPrefixes()), func(prefix netip.Prefix, _ struct{}) {
+		routes.Next = walk(p, s.routedPrefixes(p, s.cfg.AS.LocalPrefixes()), func(prefix netip.Prefix, _ struct{}) {
 			routes.Routes = append(routes.Routes, s.routesTo(prefix, locals)...)
 		})
 		return routes, nil

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"spoofgate/bgp"
+	"spoofgate/internal/seek"
 	"spoofgate/internal/topology"
 )
 
@@ -162,8 +163,13 @@ func (a *App) Sources() int { return a.sources.Size() }
 // Table yields, in order, the filtering table's prefixes with a function that
 // returns their rows.
 func (a *App) Table() iter.Seq2[netip.Prefix, func() []Entry] {
+	return a.Page(netip.Prefix{}, netip.Prefix{})
+}
+
+// Page is Table for the prefixes that overlap one and come after another. Either may be zero.
+func (a *App) Page(overlapping, after netip.Prefix) iter.Seq2[netip.Prefix, func() []Entry] {
 	return func(yield func(netip.Prefix, func() []Entry) bool) {
-		for p, s := range a.sources.AllSorted() {
+		for p, s := range seek.Page(&a.sources, overlapping, after) {
 			if !yield(p, func() []Entry { return a.entries(p, s) }) {
 				return
 			}

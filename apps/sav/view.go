@@ -8,6 +8,7 @@ import (
 
 	"github.com/gaissmai/bart"
 
+	"spoofgate/internal/seek"
 	"spoofgate/internal/topology"
 )
 
@@ -148,8 +149,13 @@ type PortVerdict struct {
 // Entries yields the table's prefixes in order, with a function that returns
 // their verdicts. Overrides are not in it.
 func (v *View) Entries() iter.Seq2[netip.Prefix, func() []PortVerdict] {
+	return v.Page(netip.Prefix{}, netip.Prefix{})
+}
+
+// Page is Entries for the prefixes that overlap one and come after another. Either may be zero.
+func (v *View) Page(overlapping, after netip.Prefix) iter.Seq2[netip.Prefix, func() []PortVerdict] {
 	return func(yield func(netip.Prefix, func() []PortVerdict) bool) {
-		for source, e := range v.entries.AllSorted() {
+		for source, e := range seek.Page(v.entries, overlapping, after) {
 			verdicts := func() (list []PortVerdict) {
 				for i, policy := range v.Policies {
 					list = append(list, PortVerdict{Port: policy.Port, Verdict: e.verdict(i)})

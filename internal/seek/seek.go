@@ -1,0 +1,59 @@
+// Package seek pages through a prefix table without reading it from the start.
+package seek
+
+import (
+	"iter"
+	"net/netip"
+
+	"github.com/gaissmai/bart"
+
+	"spoofgate/internal/topology"
+)
+
+var everything = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
+
+// Page yields, in order, the entries that overlap one prefix and come after another.
+// Either may be the zero Prefix, which selects all.
+func Page[V any](t *bart.Table[V], overlapping, after netip.Prefix) iter.Seq2[netip.Prefix, V] {
+	return func(yield func(netip.Prefix, V) bool) {
+		offer := func(p netip.Prefix, v V) bool { return after.IsValid() && p.Compare(after) <= 0 || yield(p, v) }
+		ranges := everything
+		if overlapping.IsValid() {
+			ranges = []netip.Prefix{overlapping}
+			for bits := range overlapping.Bits() {
+				covering := netip.PrefixFrom(overlapping.Addr(), bits).Masked()
+				if v, ok := t.Get(covering); ok && !offer(covering, v) {
+					return
+				}
+			}
+		}
+		for _, r := range ranges {
+			for _, part := range rest(r, after) {
+				for p, v := range t.Subnets(part) {
+					if !offer(p, v) {
+						return
+					}
+				}
+			}
+		}
+	}
+}
+
+// rest returns, in order, prefixes that hold all of r's entries from p on.
+func rest(r, p netip.Prefix) (parts []netip.Prefix) {
+	if !p.IsValid() || p.Compare(r) <= 0 {
+		return []netip.Prefix{r}
+	}
+	if !topology.Covers(r, p) {
+		return nil
+	}
+	parts = append(parts, p)
+	for bit := p.Bits() - 1; bit >= r.Bits(); bit-- {
+		if b, mask := p.Addr().AsSlice(), byte(0x80)>>(bit%8); b[bit/8]&mask == 0 {
+			b[bit/8] |= mask
+			upper, _ := netip.AddrFromSlice(b)
+			parts = append(parts, netip.PrefixFrom(upper, bit+1).Masked())
+		}
+	}
+	return parts
+}
