@@ -58,7 +58,7 @@ func (p policy) allows(o *offer) bool {
 type feed struct {
 	policy
 	ipv4 bool
-	// restarted is set if the neighbour has restarted.
+	// restarted is set if the neighbour has restarted, until it sends End-of-RIB.
 	restarted   bool
 	wake        signal
 	states      []uint8
@@ -166,6 +166,13 @@ func (t *exports) setPolicy(f *feed, p policy) {
 		t.pushAll(f)
 		f.wake.raise()
 	}
+}
+
+// settle notes that a feed's neighbour has sent its routes, and so does not wait for ours.
+func (t *exports) settle(f *feed) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f.restarted = false
 }
 
 func (t *exports) holds(f *feed) bool {

@@ -97,6 +97,7 @@ func (in *importer) endOfRIB() {
 	_ = in.conn.locked(func() {
 		if in.conn.synced = true; in.conn == in.p.current {
 			in.p.staleAlarm.stop()
+			in.p.s.exports.settle(in.conn.feed)
 		}
 	})
 }

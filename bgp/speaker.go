@@ -49,7 +49,7 @@ type Reconfigurer interface {
 // restart too, and so wait for us as we do for them.
 type Unblocker interface {
 	// Unblock lets all announcements and End-of-RIB go to the sessions that are
-	// Restarting, now or later in this restart. The others wait on.
+	// Restarting and not Synced, now or later in this restart. The others wait on.
 	Unblock()
 }
 
