@@ -13,9 +13,9 @@ from spoofgate_lab.traffic import Transfer
 
 RUNS = [*SCENARIOS, "paper --legacy bird", "paper --chain victim --carrier ipid", "ipv6 --legacy bird"]
 # These start first, so that no long run is left for the end.
-LONGEST = ["urpf", "savo", "faults", "restart", "failover", "itrace", "routing", "machine", "dsav", "channel"]
+LONGEST = ["urpf", "savo", "restart", "faults", "failover", "itrace", "routing", "machine", "dsav", "channel"]
 # These send thousands of packets a second or demand a rate, and run one after another, beside the rest.
-BUSY = ["transitions", "ipid", "flood", "agreement"]
+BUSY = ["transitions", "ipid", "flood", "detect", "agreement"]
 
 
 @pytest.fixture(scope="module")

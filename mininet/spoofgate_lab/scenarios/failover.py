@@ -53,7 +53,7 @@ def kill(lab: Lab, old: Daemon, id_: str) -> Daemon:
         new, second = succeed(lab, old, "hv2")
         lab.await_phase(second, "enforcing", ["transit", "src"])
         lab.legit("hs", "hv2", note=", while routes are missing")
-        lab.check("the successor did not wait for a neighbour that is slow to send its routes", not new.get("status")["ready"])
+        lab.check("the successor did not wait for a slow neighbour", not new.get("status")["ready"])
     filters(lab, new, second, "hv2")
     lab.network.converge()
     lab.check("the successor has the earlier invocation, with the same marks", standing(new, id_) == before)
