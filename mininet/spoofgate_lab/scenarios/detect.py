@@ -10,8 +10,8 @@ from ..traffic import Sender
 from ..waiting import until, within
 from .streams import own_invocations
 
-# Four times the rate in topologies/detect.yaml.
-FLOOD = 1000
+# Four times the rate in topologies/detect.yaml, and its quiet time.
+FLOOD, QUIET = 1000, 4
 
 
 def watched(lab: Lab) -> dict[str, Any]:
@@ -66,8 +66,10 @@ def visible_flood(lab: Lab) -> None:
         lab.await_phase(id_, "enforcing")
         with lab.traffic.stream(lab.traffic.honest("hs", "hv"), "hv", 100) as honest, \
                 lab.traffic.stream(lab.traffic.crafted("hl", lab.packet("hs", "hv")), "hv", 100) as forged:
-            until("the first expiry to pass", lambda: time.time() > seconds(first["expires_at"]) + 0.5)
-        lab.check("one invocation outlasted its hold, its quiet time and its first expiry",
+            until("the early drop to hide the flood from sampling", lambda: watched(lab)["rate"] < FLOOD / 4, 20)
+            blind = time.time()
+            until("a quiet time to pass", lambda: time.time() > max(blind + QUIET, seconds(first["expires_at"])) + 1)
+        lab.check("the counters of early drops kept one invocation up, and renewed",
                   own_invocations(victim) == [id_] and victim.metric("detect_changes_total", action="invoke") == 1)
     lab.record("the flood, from its start", "info", flood)
     lab.record("hs -> hv, UDP", "legit", honest)
