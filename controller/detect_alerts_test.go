@@ -3,8 +3,10 @@ package controller
 import (
 	"fmt"
 	"net/http"
+	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"spoofgate/internal/api"
@@ -90,4 +92,30 @@ func TestAlertsThatCannotBeFollowed(t *testing.T) {
 	r.as("admin", notification("", firing...), 200, `"invoked"`)
 	r.as("admin", notification("", append(resolved[1:], firing[0])...), 200, `"unchanged"`)
 	r.as("admin", notification("", resolved[0]), 200, `"revoked"`)
+}
+
+func TestNotificationsCostLittleMoreThanTheirSize(t *testing.T) {
+	r, _ := withTokens(t, network)
+	body := func(alert string, n int) string {
+		return `POST /v1/alertmanager {"alerts":[` + strings.Repeat(alert+",", n-1) + alert + `]}`
+	}
+	empty := body("{}", 1<<20)
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	r.as("web", empty, 422, "alert 1 needs the status")
+	if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > 20*uint64(len(empty)) {
+		t.Errorf("%d bytes of body took %d of memory", len(empty), after.TotalAlloc-before.TotalAlloc)
+	}
+	const good = `{"status":"firing","labels":{"prefix":"192.0.2.9"}}`
+	r.as("web", body(good, 4001), 422, "more than 4000 alerts")
+	r.as("web", body(`{"status":"firing","labels":{"a":"`+strings.Repeat("x", 64<<10)+`"}}`, 1), 422, "longer than 64 KiB")
+	r.as("web", body("{}", 1400<<10), 413, "")
+	r.as("web", `POST /v1/alertmanager {}`, 422, "a list of alerts")
+	r.expectOwn()
+	var groups sync.WaitGroup
+	for range 8 { // they wait for each other, and none is turned away
+		groups.Go(func() { r.as("web", body(good, 4000), 200, "192.0.2.9/32") })
+	}
+	groups.Wait()
+	r.expectOwn("192.0.2.9/32 enforce")
 }

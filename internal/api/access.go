@@ -43,6 +43,8 @@ type caller struct {
 	config.Token
 	// share is nil unless the role is invoke.
 	share *share
+	// notifying is full while one of its notifications is read and followed.
+	notifying chan struct{}
 }
 
 // NewAccess returns an Access that knows no token yet.
@@ -60,7 +62,7 @@ func (a *Access) Configure(cfg *config.Config) {
 	}
 	a.callers, a.openMetrics = map[[sha256.Size]byte]*caller{}, cfg.API.OpenMetrics
 	for _, t := range cfg.AllTokens() {
-		c := &caller{Token: t}
+		c := &caller{Token: t, notifying: make(chan struct{}, 1)}
 		if t.Role == config.Invoke {
 			c.share = newShare(cfg, shares[t.Name])
 		}

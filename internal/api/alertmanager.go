@@ -3,12 +3,11 @@ package api
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"net/http"
 	"net/netip"
+	"reflect"
 	"time"
 
 	"github.com/danielgtaylor/huma/v2"
@@ -18,27 +17,11 @@ import (
 	"spoofgate/internal/config"
 )
 
-// maxNotification holds some 8,000 alerts of 1 KiB.
-const maxNotification = 8 << 20
-
-// Notification is the part of Alertmanager's webhook that matters.
-type Notification struct {
-	_      struct{} `additionalProperties:"true"`
-	Alerts []Alert  `json:"alerts" nullable:"false"`
-}
-
-// Alert is one alert of a group. Its labels identify it.
-type Alert struct {
-	_      struct{}          `additionalProperties:"true"`
-	Status string            `json:"status" enum:"firing,resolved"`
-	Labels map[string]string `json:"labels" doc:"The label prefix names what to invoke."`
-}
-
 type notificationRequest struct {
 	Mode string `query:"mode" enum:"enforce,monitor" default:"enforce"`
 	// The default outlasts Alertmanager's default repeat_interval.
 	Duration string `query:"duration" maxLength:"32" default:"5h" doc:"It must be longer than the route's repeat_interval."`
-	Body     Notification
+	RawBody  []byte
 }
 
 // Values of AlertResult.Result.
@@ -82,44 +65,27 @@ var ErrUnpaid = errors.New("the change has not been charged to the token")
 
 func (a routes) handleAlerts(r restricted) {
 	op := a.operation("POST /v1/alertmanager", invokers, "alertmanager", "Invoke for firing alerts, and revoke for resolved ones")
-	op.MaxBodyBytes = maxNotification
+	op.MaxBodyBytes, op.SkipValidateBody, op.Middlewares = maxNotification, true, huma.Middlewares{oneAtATime}
 	huma.Register(a, op, func(ctx context.Context, in *notificationRequest) (*reply[AlertResults], error) {
 		results, err := r.notify(ctx, in)
 		return &reply[AlertResults]{http.StatusOK, results}, err
 	})
-}
-
-// alertGroup is a change, or the reason why its alerts name no prefix.
-type alertGroup struct {
-	AlertChange
-	err error
-}
-
-// byPrefix gathers the alerts of each prefix, in the order in which they came.
-func byPrefix(alerts []Alert, terms AlertChange) (groups []*alertGroup) {
-	index := map[netip.Prefix]*alertGroup{}
-	for _, alert := range alerts {
-		p, err := config.ParsePrefix(alert.Labels["prefix"])
-		if err != nil {
-			if p = (netip.Prefix{}); alert.Labels["prefix"] == "" {
-				err = errors.New("it is missing")
-			}
-			err = base.Refuse(base.ErrInvalid, "the label prefix of alert %.100q: %.200v", alert.Labels["alertname"], err)
-		}
-		g := index[p]
-		if g == nil {
-			g = &alertGroup{terms, err}
-			g.Prefix, index[p], groups = p, g, append(groups, g)
-		}
-		hash := fnv.New64a()
-		_ = json.NewEncoder(hash).Encode(alert.Labels) // it sorts them, and cannot fail
-		if alert.Status == "firing" {
-			g.Firing = append(g.Firing, hash.Sum64())
-		} else {
-			g.Resolved = append(g.Resolved, hash.Sum64())
-		}
+	spec := a.OpenAPI()
+	spec.Paths[op.Path].Post.RequestBody.Content = map[string]*huma.MediaType{
+		"application/json": {Schema: spec.Components.Schemas.Schema(reflect.TypeFor[Notification](), true, "")},
 	}
-	return groups
+}
+
+// oneAtATime has a token's requests wait for each other before their bodies are read.
+func oneAtATime(ctx huma.Context, next func(huma.Context)) {
+	turn := visitOf(ctx.Context()).notifying
+	select {
+	case turn <- struct{}{}:
+		defer func() { <-turn }()
+		next(ctx)
+	case <-ctx.Context().Done():
+		ctx.SetStatus(http.StatusServiceUnavailable)
+	}
 }
 
 // notify does all that it can. Alertmanager repeats a notification only after a 5xx, and
@@ -131,13 +97,17 @@ func (r restricted) notify(ctx context.Context, in *notificationRequest) (AlertR
 	if err != nil || duration == 0 {
 		return out, httpError(ctx, base.Refuse(base.ErrInvalid, "duration: %v", cmp.Or(err, errors.New("it must be more than 0"))))
 	}
+	groups, err := readNotification(in.RawBody)
+	if err != nil {
+		return out, httpError(ctx, err)
+	}
 	var refusal, passing error
-	taken := len(in.Body.Alerts) == 0
-	for _, g := range byPrefix(in.Body.Alerts, AlertChange{Token: v.Name, Monitor: in.Mode == "monitor", Duration: duration}) {
+	taken := len(groups) == 0
+	for _, g := range groups {
 		result, err := AlertResult{}, g.err
 		if err == nil {
-			result, err = r.Alert(ctx, g.AlertChange)
-			result.Prefix = g.Prefix.String()
+			result, err = r.Alert(ctx, AlertChange{Token: v.Name, Prefix: g.prefix, Firing: g.firing, Resolved: g.resolved, Monitor: in.Mode == "monitor", Duration: duration})
+			result.Prefix = g.prefix.String()
 		}
 		entry := auditlog.Entry{Who: v.Name, From: v.entry.From, Action: v.entry.Action, Prefix: result.Prefix, Invocation: result.Invocation, Result: auditlog.Done}
 		if action := map[string]string{AlertInvoked: "invoke", AlertRenewed: "renew", AlertRevoked: "revoke"}[result.Result]; action != "" {
@@ -150,7 +120,7 @@ func (r restricted) notify(ctx context.Context, in *notificationRequest) (AlertR
 			if lasting := errors.Is(err, base.ErrInvalid) || errors.Is(err, base.ErrConflict) || errors.Is(err, errForbidden); lasting {
 				refusal = cmp.Or(refusal, err)
 			} else {
-				passing = cmp.Or(passing, fmt.Errorf("%s: %w", g.Prefix, err))
+				passing = cmp.Or(passing, fmt.Errorf("%s: %w", g.prefix, err))
 			}
 			// What is wrong with a label may quote the caller.
 			if entry.Result, entry.Reason = auditlog.Refused, err.Error(); g.err != nil {
