@@ -241,14 +241,16 @@ func TestEarlyDropJudgesByOldOrNewFlowsDuringUpdates(t *testing.T) {
 	filter.Follow(true, changesBetween(nil, states[0]))
 	h, forth, back := r.hookTo(filter, true), changesBetween(states[0], states[1]), changesBetween(states[1], states[0])
 
-	// The updates leave a few probes' time between them, or no packet would be judged.
+	// Runs of updates leave a few probes' time between them, or no packet would be judged.
 	ran, updates := make(chan struct{}), atomic.Int64{}
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	defer close(ran)
 	wg.Go(func() {
 		for range ran {
-			filter.Follow(false, [2][]ofswitch.Change{back, forth}[updates.Add(1)%2])
+			for range 51 {
+				filter.Follow(false, [2][]ofswitch.Change{back, forth}[updates.Add(1)%2])
+			}
 			<-ran
 		}
 	})
@@ -266,7 +268,7 @@ func TestEarlyDropJudgesByOldOrNewFlowsDuringUpdates(t *testing.T) {
 			default:
 			}
 		}
-		return drops >= 20 && updates.Load() >= 100
+		return drops >= 20 && updates.Load() >= 1500
 	})
 }
 

@@ -8,6 +8,8 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 	"unsafe"
@@ -157,6 +159,38 @@ func TestFullMemoryTurnsItOffUntilAReset(t *testing.T) {
 	p.expect(false, "when full")
 	f.Follow(true, smallSwitch())
 	p.expect(true, "after a reset")
+}
+
+func TestNoPacketSeesHalfAnUpdate(t *testing.T) {
+	f := newFilter(t, Options{})
+	p := load(t, f, 0)
+	route := func(prefix string) ofswitch.Change {
+		from, routed := netip.MustParsePrefix(prefix), metadata(base.Routed)
+		return add(pipeline.Source, 1+2*from.Bits(), of.Any.From(from), of.Instructions{Write: routed, WriteMask: routed, Goto: pipeline.SourceOnPort})
+	}
+	narrow, wide := route("198.51.100.0/25"), route("198.51.100.0/24")
+	f.Follow(true, append(smallSwitch(), route("198.51.101.0/24"), narrow))
+	var updates atomic.Int64
+	var done atomic.Bool
+	var wg sync.WaitGroup
+	wg.Go(func() { // between the two changes of each, the source has no route
+		for ; !done.Load(); updates.Add(1) {
+			f.Follow(false, []ofswitch.Change{removal(narrow), wide})
+			f.Follow(false, []ofswitch.Change{removal(wide), narrow})
+		}
+	})
+	for runs := 0; (runs < 200 || updates.Load() < 50_000) && !t.Failed(); runs++ {
+		if _, err := p.Run(&ebpf.RunOptions{Data: forged, Repeat: 10_000}); err != nil {
+			t.Error(err)
+		}
+	}
+	done.Store(true)
+	wg.Wait()
+	if counts, err := f.Drops(1); len(counts) > 0 || err != nil {
+		t.Error(counts, err)
+	}
+	f.Follow(false, []ofswitch.Change{removal(narrow)})
+	p.expect(true, "without a route")
 }
 
 func TestLeaseAndStop(t *testing.T) {
