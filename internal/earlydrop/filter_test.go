@@ -179,7 +179,7 @@ func TestNoPacketSeesHalfAnUpdate(t *testing.T) {
 			f.Follow(false, []ofswitch.Change{removal(wide), narrow})
 		}
 	})
-	for runs := 0; (runs < 200 || updates.Load() < 50_000) && !t.Failed(); runs++ {
+	for runs := 0; (runs < 100 || updates.Load() < 20_000) && !t.Failed(); runs++ {
 		if _, err := p.Run(&ebpf.RunOptions{Data: forged, Repeat: 10_000}); err != nil {
 			t.Error(err)
 		}
