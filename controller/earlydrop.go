@@ -78,13 +78,13 @@ func (p *portPrograms) takeOver(sw string, flows []ofswitch.Change) {
 	if known := p.early[sw]; known != nil {
 		d = *known
 	}
-	cfg := p.cfg
+	cfg, wanted := p.cfg, p.cfg.EarlyDrop && !p.stopped
 	p.mu.Unlock()
 
-	if d.refused = nil; cfg.EarlyDrop && d.filter == nil {
+	if d.refused = nil; wanted && d.filter == nil {
 		d.filter, d.refused = earlydrop.New(filterOptions(cfg))
 	}
-	if d.following = cfg.EarlyDrop && d.filter != nil; d.following {
+	if d.following = wanted && d.filter != nil; d.following {
 		d.filter.Follow(true, flows)
 	}
 	status := map[string]ofswitch.Status{}

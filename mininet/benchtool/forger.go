@@ -27,6 +27,14 @@ func floodTemplate(to, from net.HardwareAddr, victim netip.Addr) []byte {
 	return slices.Concat(to, from, []byte{8, 0}, ip, victim.AsSlice(), udp, make([]byte, floodFrame-42))
 }
 
+// headerSum adds up the words of a frame's IP header.
+func headerSum(frame []byte) (sum uint32) {
+	for i := 14; i < 34; i += 2 {
+		sum += uint32(binary.BigEndian.Uint16(frame[i:]))
+	}
+	return sum
+}
+
 // forge gives a copy of the template a random source and ID. sum is that of the
 // template's IP header.
 func forge(frame []byte, sum uint32) {
@@ -59,10 +67,7 @@ func newForger(ifindex int, template []byte) (*forger, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &forger{fd: fd}
-	for i := 14; i < 34; i += 2 {
-		f.sum += uint32(binary.BigEndian.Uint16(template[i:]))
-	}
+	f := &forger{fd: fd, sum: headerSum(template)}
 	for i := range f.frames {
 		f.frames[i] = slices.Clone(template)
 		f.messages[i].header = unix.Msghdr{Iov: &unix.Iovec{Base: &f.frames[i][0], Len: floodFrame}, Iovlen: 1}
