@@ -62,14 +62,25 @@ func newPortPrograms(cfg *config.Config, log *zap.Logger) *portPrograms {
 func (p *portPrograms) follow(sw string, reset bool, changes []ofswitch.Change) {
 	if reset {
 		p.takeOver(sw, changes)
-		return
+	} else if filter := p.follower(sw); filter != nil {
+		filter.Follow(false, changes)
 	}
+}
+
+// doubt is ofswitch.Options.Doubt.
+func (p *portPrograms) doubt(sw string, changes []ofswitch.Change) {
+	if filter := p.follower(sw); filter != nil {
+		filter.Doubt(changes)
+	}
+}
+
+func (p *portPrograms) follower(sw string) *earlydrop.Filter {
 	p.mu.Lock()
-	d := *p.early[sw]
-	p.mu.Unlock()
-	if d.following {
-		d.filter.Follow(false, changes)
+	defer p.mu.Unlock()
+	if d := p.early[sw]; d.following {
+		return d.filter
 	}
+	return nil
 }
 
 func (p *portPrograms) takeOver(sw string, flows []ofswitch.Change) {

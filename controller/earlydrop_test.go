@@ -210,6 +210,21 @@ func TestEarlyDropEndsWithoutTheDaemon(t *testing.T) {
 	}
 }
 
+func TestEarlyDropPausesWhileARevocationIsUnanswered(t *testing.T) {
+	r := newRig(t, network)
+	h, p := r.hook(true), forgery(r, 3, "192.0.2.40")
+	inv := call[api.Invocation](r, http.MethodPost, "/v1/invocations", api.InvocationRequest{Prefix: "192.0.2.40", Settle: "100ms"})
+	r.synced()
+	drops := func() bool { _, dropped := h.run(p, 1); return dropped }
+	ovstest.Eventually(t, "a drop", drops)
+	r.ovs.Freeze()
+	call[api.Invocation](r, http.MethodDelete, "/v1/invocations/"+inv.ID, nil)
+	ovstest.Eventually(t, "the pause", func() bool { return !drops() })
+	if r.stop(); drops() {
+		t.Error("it drops by flows that the switch may no longer have")
+	}
+}
+
 func TestEarlyDropLeavesMirroredAndAmbiguousPortsToTheSwitch(t *testing.T) {
 	yaml := strings.Replace(network, "name: lan, port: 1,", "name: lan, port: 3,", 1) // beside a VLAN
 	r := newRig(t, yaml+"sav: {ports: [{port: up, invalid: mirror, mirror: 8}, {port: down, invalid: drop}]}\n")

@@ -94,7 +94,7 @@ func newEngine(p *process, cfg *config.Config, hostMAC openflow.MAC, source bgp.
 		Standby: !e.leading, Log: e.log.Named("openflow"),
 	}
 	if cfg.Inline == nil {
-		opts.Follow = e.ports.follow
+		opts.Follow, opts.Doubt = e.ports.follow, e.ports.doubt
 	}
 	e.switches = ofswitch.NewManager(opts)
 	e.ports.switches = e.switches

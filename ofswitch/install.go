@@ -86,8 +86,12 @@ func (s *session) write(ctx context.Context, changes []change, send sender) (map
 	for i, c := range changes {
 		effects[i], requests[i] = c.effect(now)
 	}
+	if slices.ContainsFunc(changes, func(c change) bool { return !c.bulk }) {
+		s.doubt(effects)
+	}
 	failed, atomic, err := send(ctx, requests)
 	if err != nil {
+		s.doubt(effects)
 		return nil, err
 	}
 	done := effects[:0]

@@ -32,6 +32,11 @@ type Options struct {
 	// connected; after that, each change that it has confirmed or was found to have.
 	// It runs on the switch's own goroutine, before Status.Confirmed shows the change.
 	Follow func(sw string, reset bool, changes []Change)
+	// Doubt is told of changes that the switch may have before Follow hears of them,
+	// which it never does if the process or the connection ends. That is before a
+	// write with flows of a group, and after any write that got no answer. The next
+	// call of Follow, even with no changes, ends the doubt.
+	Doubt func(sw string, changes []Change)
 	// Standby makes the Manager accept switches, and leave them alone until Lead is called.
 	Standby bool
 	// Audit is the interval between checks for flows that someone else has changed. The default is 2 s.

@@ -35,6 +35,7 @@ type session struct {
 	overtaken keySet // keys at which the round in progress is out of date
 	loaded    bool   // a round has ended
 	withheld  bool   // strict flows were removed or left out
+	doubted   bool   // Options.Doubt was called since Options.Follow
 	bundleID  uint32
 	audits    int
 
@@ -62,8 +63,15 @@ func (s *session) touch(key openflow.Key, urgent bool) {
 }
 
 func (s *session) follow(reset bool, changes []Change) {
-	if s.m.opts.Follow != nil && (reset || len(changes) > 0) {
+	if s.m.opts.Follow != nil && (reset || s.doubted || len(changes) > 0) {
 		s.m.opts.Follow(s.sw.Name, reset, changes)
+	}
+	s.doubted = false
+}
+
+func (s *session) doubt(changes []Change) {
+	if s.doubted = s.m.opts.Doubt != nil; s.doubted {
+		s.m.opts.Doubt(s.sw.Name, changes)
 	}
 }
 

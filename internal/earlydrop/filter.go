@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,6 +18,7 @@ import (
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 
+	"spoofgate/internal/pipeline"
 	"spoofgate/ofswitch"
 	"spoofgate/ofswitch/portprog"
 )
@@ -42,8 +44,8 @@ var (
 )
 
 // Filter is the early drop of one switch: the memory that the programs of all its
-// ports share. Follow is for one goroutine at a time, and must not overlap Close.
-// The other methods are safe for concurrent use, and never wait for Follow.
+// ports share. Follow and Doubt are for one goroutine at a time, and must not overlap
+// Close. The other methods are safe for concurrent use, and never wait for Follow.
 type Filter struct {
 	opts      Options
 	spec      *ebpf.CollectionSpec
@@ -129,6 +131,14 @@ func (f *Filter) Follow(reset bool, changes []ofswitch.Change) {
 	f.mu.Unlock()
 	if reset {
 		f.Renew()
+	}
+}
+
+// Doubt takes what ofswitch.Options.Doubt reports. If that bears on verdicts, all
+// packets go to the switch until the next Follow.
+func (f *Filter) Doubt(changes []ofswitch.Change) {
+	if slices.ContainsFunc(changes, func(c ofswitch.Change) bool { return c.Table <= pipeline.Verdict }) {
+		atomic.OrUint64(&f.shared[0].sequence, 1)
 	}
 }
 
