@@ -11,6 +11,7 @@ import (
 	"spoofgate/apps/base"
 	"spoofgate/apps/detect"
 	"spoofgate/apps/sav"
+	"spoofgate/bgp"
 	"spoofgate/internal/alarm"
 	"spoofgate/internal/api"
 	"spoofgate/internal/auditlog"
@@ -34,6 +35,8 @@ type detection struct {
 	recalled bool
 	recallAt time.Time
 	claims   claims
+	// claimsAt is when tickClaims may try again, by BASE's clock.
+	claimsAt time.Time
 }
 
 type orderResult struct {
@@ -93,20 +96,33 @@ func (e *engine) detectSample(now time.Time, s samples.Sample, port *topology.Po
 	if !fails && e.routed != nil && e.relearned && !e.restarting {
 		fails = e.base.Fails(e.clock.read(now), base.Packet{Source: s.Source, Destination: s.Destination, Port: port, Fragment: h.Fragment}, h.Mark)
 	}
-	e.detector.Sampled(detect.Sample{Source: s.Source, Destination: s.Destination, Weight: s.Weight, Fails: fails, Established: h.Established})
+	e.detector.Sampled(detect.Sample{
+		Arrived: e.baseTime(now).Add(s.Arrived.Sub(now)), Source: s.Source, Destination: s.Destination,
+		Weight: s.Weight, Fails: fails, Established: h.Established,
+	})
 }
 
 func (e *engine) tickDetection(now time.Time) {
-	if e.detector == nil || !e.leading || now.Before(e.recallAt) {
+	if !e.leading || now.Before(e.recallAt) {
+		return
+	}
+	at := e.baseTime(now)
+	var own []bgp.Terms
+	if e.routed != nil {
+		own = e.base.Own(at)
+	}
+	if e.detector == nil && len(own) == 0 {
 		return
 	}
 	ctx := context.Background() // the store bounds its own waits
 	if err := e.recall(ctx, now); err != nil {
-		e.log.Error("the detector cannot start", zap.Error(err))
+		e.log.Error("the detector and alerts cannot follow their invocations", zap.Error(err))
 		e.recallAt = now.Add(10 * storeRetry)
 		return
 	}
-	at := e.baseTime(now)
+	if e.tickClaims(ctx, at, own); e.detector == nil {
+		return
+	}
 	if e.routed == nil {
 		e.detector.Step(at, nil, 0) // every action is alert, so there are no orders
 	} else {

@@ -8,8 +8,10 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"spoofgate/internal/api"
+	"spoofgate/internal/ovstest"
 )
 
 // notification makes a request from alerts of the form "STATUS NAME PREFIX".
@@ -22,18 +24,48 @@ func notification(query string, alerts ...string) string {
 	return fmt.Sprintf(`POST /v1/alertmanager%s {"version":"4","groupKey":"{}","alerts":[%s]}`, query, strings.Join(list, ","))
 }
 
-// expectOwn demands these live invocations, each as "PREFIX MODE".
-func (r *rig) expectOwn(want ...string) {
-	r.t.Helper()
-	var got []string
+// liveOwn lists the live invocations, each as "PREFIX MODE".
+func (r *rig) liveOwn() (got []string) {
 	for _, inv := range call[api.Invocations](r, http.MethodGet, "/v1/invocations", nil).Invocations {
 		if inv.Phase != "draining" {
 			got = append(got, inv.Prefix+" "+inv.Mode)
 		}
 	}
-	if !slices.Equal(got, want) {
+	return got
+}
+
+func (r *rig) expectOwn(want ...string) {
+	r.t.Helper()
+	if got := r.liveOwn(); !slices.Equal(got, want) {
 		r.t.Errorf("want %q, got %q", want, got)
 	}
+}
+
+func (r *rig) awaitOwn(want ...string) {
+	r.t.Helper()
+	ovstest.Eventually(r.t, fmt.Sprint(want), func() bool { return slices.Equal(r.liveOwn(), want) })
+}
+
+func TestAlertsMakeNoHoleInAWiderInvocation(t *testing.T) {
+	r, _ := withTokens(t, network+"base: {settle: 100ms, changes_per_minute: 60}")
+	r.as("admin", notification("?mode=monitor&duration=1h", "firing a 192.0.2.9"), 200, `"invoked"`)
+	r.as("admin", notification("?duration=50s", "firing a 192.0.2.10"), 200, `"invoked"`)
+	wider := r.invokeAs("admin", "192.0.2.0/25", "", 201, "")
+	all := []string{"192.0.2.0/25 enforce", "192.0.2.9/32 enforce", "192.0.2.10/32 enforce"}
+	r.awaitOwn(all...)
+	for _, inv := range call[api.Invocations](r, http.MethodGet, "/v1/invocations", nil).Invocations {
+		if time.Until(inv.ExpiresAt) < claimMargin {
+			t.Errorf("%s is left to expire", inv.Prefix)
+		}
+	}
+	r.as("admin", notification("?mode=monitor", "firing a 192.0.2.9"), 200, `"renewed"`)
+	r.as("admin", notification("", "resolved a 192.0.2.10"), 200, `"covered"`)
+	r.expectOwn(all...)
+	r.stop()
+	r.start(nil)
+	r.expectOwn(all...)
+	r.as("admin", "DELETE "+wider, 200, "")
+	r.awaitOwn("192.0.2.9/32 monitor")
 }
 
 func TestAlertsRevokeOnlyWhatTheyStarted(t *testing.T) {

@@ -105,8 +105,8 @@ func sampleFlood(b *bench) *api.Detection {
 	now := time.Now()
 	b.startDetection()
 	b.tickDetection(now)
-	for range detect.MinSamples {
-		b.noteSample(now, samples.Sample{Switch: "s1", InPort: 4, Weight: 100, Source: netip.MustParseAddr("198.51.100.1"), Destination: netip.MustParseAddr("192.0.2.9")})
+	for i := range 2 * detect.MinSamples { // half are from before the window
+		b.noteSample(now, samples.Sample{Arrived: now.Add(time.Duration(1-i%2*2) * time.Millisecond), Switch: "s1", InPort: 4, Weight: 100, Source: netip.MustParseAddr("198.51.100.1"), Destination: netip.MustParseAddr("192.0.2.9")})
 	}
 	b.tickDetection(now.Add(time.Second))
 	return service{b.engine}.detectStatus(now)

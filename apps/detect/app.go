@@ -82,9 +82,9 @@ func (a *App) watching(destination netip.Addr) *watch {
 // Watches reports whether a policy covers an address.
 func (a *App) Watches(destination netip.Addr) bool { return a.watching(destination) != nil }
 
-// Sampled takes in a sample.
+// Sampled takes in a sample, unless its window has closed: a backlog would overstate the rate.
 func (a *App) Sampled(s Sample) {
-	if w := a.watching(s.Destination); w != nil {
+	if w := a.watching(s.Destination); w != nil && !s.Arrived.Before(a.opened) {
 		w.meter.add(s)
 	}
 }

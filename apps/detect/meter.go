@@ -14,6 +14,8 @@ const maxHosts = 64
 
 // Sample is a packet that came from outside the AS.
 type Sample struct {
+	// Arrived is when it reached this machine, by the clock of Step.
+	Arrived             time.Time
 	Source, Destination netip.Addr
 	// Weight is the number of packets that it stands for.
 	Weight uint64

@@ -2,6 +2,7 @@ package detect
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -24,7 +25,7 @@ const (
 	// Covered: someone else has invoked the prefix, enforces around it, or has changed
 	// our invocation and so taken it over.
 	Covered Response = "covered"
-	// Dismissed: someone has revoked our invocation, and there is no other for this attack.
+	// Dismissed: someone has revoked our invocation or the one that covered, and there is no other for this attack.
 	Dismissed Response = "dismissed"
 	// Failed: there should be an invocation, and it cannot be made.
 	Failed Response = "failed"
@@ -69,11 +70,20 @@ func (a *App) respond(now time.Time, w *watch, own []bgp.Terms, applied int) (o 
 	if at := slices.IndexFunc(own, func(t bgp.Terms) bool { return t.Prefix == w.Prefix }); at >= 0 {
 		same = own[at]
 	}
-	enclosed := slices.ContainsFunc(own, func(t bgp.Terms) bool {
-		return t.Mode == bgp.Enforce && t.Prefix != w.Prefix && topology.Covers(t.Prefix, w.Prefix)
-	})
+	enclosed, cover := false, same.Expires
+	for _, t := range own {
+		if t.Mode == bgp.Enforce && t.Prefix != w.Prefix && topology.Covers(t.Prefix, w.Prefix) {
+			enclosed, cover = true, max(cover, t.Expires)
+		}
+	}
 	w.follow(now, same)
 	ours := w.ID != 0 && w.Sequence == same.Sequence
+	if ours {
+		cover = 0
+	} else if cover == 0 && now.UnixMilli() < w.Cover {
+		w.Dismissed = true
+	}
+	w.Cover = cover
 
 	// Drops are not counted by prefix. Unless they can only be this attack's, they prolong it for a limited time.
 	if a.dropRate > 0 && a.dropRate >= w.floor() && same.Mode == bgp.Enforce {
@@ -128,6 +138,15 @@ func (w *watch) follow(now time.Time, same bgp.Terms) {
 	default:
 		w.Dismissed = now.UnixMilli() < w.Expires
 		w.ID, w.Sequence, w.Expires, w.HoldUntil = 0, 0, 0, time.Time{}
+	}
+}
+
+// Uncover says that the invocation of a prefix was revoked by no operator's decision.
+// Attacks that it covered are then answered as if it had expired.
+func (a *App) Uncover(p netip.Prefix) {
+	for _, w := range a.watches.Subnets(p) {
+		w.Cover = 0
+		a.save(w)
 	}
 }
 

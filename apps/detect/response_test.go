@@ -208,3 +208,40 @@ func TestProperties(t *testing.T) {
 		}
 	}
 }
+
+func TestRevokingACoverDismisses(t *testing.T) {
+	for _, cover := range []base.Request{{Prefix: victim, Mode: bgp.Monitor}, {Prefix: whole}} {
+		for _, want := range []Response{Dismissed, Invoked} {
+			r := newRig(t, 1, settings(Enforce))
+			id := r.operator(cover)
+			r.run(3*time.Second, flood)
+			r.expect(Covered)
+			if err := r.base.Revoke(r.now, id); err != nil {
+				t.Fatal(err)
+			}
+			if r.restart(); want == Invoked {
+				r.Uncover(cover.Prefix)
+			}
+			r.run(10*time.Second, flood)
+			r.expect(want)
+		}
+	}
+}
+
+func TestABacklogOfSamplesIsNoFlood(t *testing.T) {
+	for _, late := range []bool{true, false} {
+		r := newRig(t, 1, settings(Enforce))
+		r.step()
+		arrived := r.now
+		r.now = r.now.Add(3 * time.Second)
+		if r.step(); !late {
+			arrived = r.now
+		}
+		for range 3 * time.Second / tick {
+			stream(480, func(r *rig) Sample { return Sample{Arrived: arrived, Source: r.anyone(), Destination: server} })(r)
+		}
+		if r.step(); r.invoked() == late {
+			t.Errorf("late: %t, invoked: %t", late, r.invoked())
+		}
+	}
+}

@@ -1,6 +1,7 @@
 package detect
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"math/rand/v2"
@@ -71,7 +72,7 @@ func stream(rate int, sample func(*rig) Sample) traffic {
 	return func(r *rig) {
 		for range rate / sampling / int(time.Second/tick) {
 			s := sample(r)
-			s.Weight = sampling
+			s.Weight, s.Arrived = sampling, cmp.Or(s.Arrived, r.now)
 			r.Sampled(s)
 		}
 	}

@@ -32,6 +32,8 @@ type incident struct {
 	Expires      int64
 	HoldUntil    time.Time
 	Dismissed    bool
+	// Cover is when the invocations of others that cover the prefix will have expired, or 0.
+	Cover int64
 }
 
 func (i incident) attacked() bool { return !i.Since.IsZero() }

@@ -226,7 +226,17 @@ tests:
       - {series: 'spoofgate_samples_received_total{instance="bad"}', values: 7x60}
       - {series: 'spoofgate_samples_received_total{instance="good"}', values: 0+100x60}
       - {series: 'spoofgate_samples_received_total{instance="standby"}', values: 7x60}
+      - {series: 'spoofgate_samples_received_total{instance="blind"}', values: 0+100x60}
+      - {series: 'spoofgate_samples_discarded_total{instance="bad", reason="unknown_source"}', values: 0x60}
+      - {series: 'spoofgate_samples_discarded_total{instance="good", reason="unknown_source"}', values: 0+90x60}
+      - {series: 'spoofgate_samples_discarded_total{instance="standby", reason="unknown_source"}', values: 0x60}
+      - {series: 'spoofgate_samples_discarded_total{instance="blind", reason="unknown_source"}', values: 0+93x60}
+      - {series: 'spoofgate_samples_discarded_total{instance="blind", reason="not_ip"}', values: 0+7x60}
       - {series: 'spoofgate_cluster_leader{instance="standby"}', values: 0x60}
       - {series: 'spoofgate_cluster_leader{instance="bad"}', values: 1x60}
     promql_expr_test:
-      - {expr: *firing, eval_time: 40m, exp_samples: [{labels: '{alertname="SpoofgateNoSamples", instance="bad"}', value: 1}]}
+      - expr: *firing
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{alertname="SpoofgateNoSamples", instance="bad"}', value: 1}
+          - {labels: '{alertname="SpoofgateNoSamples", instance="blind"}', value: 1}

@@ -180,9 +180,13 @@ groups:
           action: "`spoofgate status` gives the error. Revoke another invocation if a limit is reached."
 
       - alert: SpoofgateNoSamples
-        expr: rate(spoofgate_samples_received_total[10m]) == 0 unless on (job, instance) spoofgate_cluster_leader == 0
+        # The margin is for rounding. It is less than one sample in the 10 minutes.
+        expr: >-
+          rate(spoofgate_samples_received_total[10m])
+          - sum without (reason) (rate(spoofgate_samples_discarded_total[10m])) < 0.001
+          unless on (job, instance) spoofgate_cluster_leader == 0
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: No packet sample has come, so detection and iTrace see nothing.
-          action: Check that `ovs-vsctl list sflow` has samples.listen as its target.
+          summary: No usable packet sample has come, so detection and iTrace see nothing.
+          action: Check that `ovs-vsctl list sflow` has samples.listen as its target and polling on, and see spoofgate_samples_discarded_total.

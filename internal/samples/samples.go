@@ -46,6 +46,8 @@ type Sample struct {
 	// Packet runs from the IP header to where the switch cut it off. The
 	// handler may keep it.
 	Packet []byte
+	// Arrived is when the kernel received it, which is long ago if the handler has blocked.
+	Arrived time.Time
 }
 
 // Counters are totals since Listen. Every sample received is passed on, or
@@ -87,6 +89,10 @@ func Listen(o Options) (*Collector, error) {
 	if c.conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(address)); err != nil {
 		return nil, fmt.Errorf("listening for sFlow: %w", err)
 	}
+	if err := stampArrivals(c.conn); err != nil {
+		_ = c.conn.Close()
+		return nil, fmt.Errorf("asking for the arrival times of sFlow: %w", err)
+	}
 	return c, nil
 }
 
@@ -108,13 +114,13 @@ func (c *Collector) Addr() netip.AddrPort { return c.conn.LocalAddr().(*net.UDPA
 func (c *Collector) Close() error { return c.conn.Close() }
 
 // Run calls handle for each sample, on the calling goroutine, until the context
-// ends; then it returns nil. While handle blocks, the kernel drops datagrams.
+// ends; then it returns nil. While handle blocks, the kernel queues datagrams, then drops them.
 func (c *Collector) Run(ctx context.Context, handle func(Sample)) error {
 	defer c.conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = c.conn.Close() })()
-	buffer := make([]byte, 1<<16)
+	buffer, control := make([]byte, 1<<16), make([]byte, 64)
 	for {
-		n, from, err := c.conn.ReadFromUDPAddrPort(buffer)
+		n, controlled, _, from, err := c.conn.ReadMsgUDPAddrPort(buffer, control)
 		select {
 		case <-ctx.Done():
 			return nil
@@ -123,7 +129,7 @@ func (c *Collector) Run(ctx context.Context, handle func(Sample)) error {
 		if err != nil {
 			return fmt.Errorf("reading sFlow: %w", err)
 		}
-		c.datagram(time.Now(), from, buffer[:n], handle)
+		c.datagram(arrival(time.Now(), control[:controlled]), from, buffer[:n], handle)
 	}
 }
 

@@ -101,9 +101,9 @@ func TestSamplesOfARealSwitch(t *testing.T) {
 		frame []byte
 		want  Sample
 	}{
-		"a-1": {frame("0800", long), Sample{"left", 1, 0, 1, 1, 1000, s4, d4, long[:128-14]}},
-		"a-2": {frame("8100 602a 86dd", udp6), Sample{"left", 2, 42, 1, 1, 48, s6, d6, udp6}},
-		"b-2": {frame("0800", slices.Concat(udp4, make([]byte, 18))), Sample{"right", 2, 0, 1, 1, 28, s4, d4, udp4}},
+		"a-1": {frame("0800", long), Sample{"left", 1, 0, 1, 1, 1000, s4, d4, long[:128-14], start}},
+		"a-2": {frame("8100 602a 86dd", udp6), Sample{"left", 2, 42, 1, 1, 48, s6, d6, udp6, start}},
+		"b-2": {frame("0800", slices.Concat(udp4, make([]byte, 18))), Sample{"right", 2, 0, 1, 1, 28, s4, d4, udp4, start}},
 		"c-1": {frame: frame("0800", udp4)},
 	}
 	// Samples count only once a counter sample has named their port, so keep sending.
@@ -121,7 +121,7 @@ func TestSamplesOfARealSwitch(t *testing.T) {
 			}
 		case s := <-got:
 			port := fmt.Sprintf("%s-%d", map[string]string{"left": "a", "right": "b"}[s.Switch], s.InPort)
-			if !reflect.DeepEqual(s, cases[port].want) {
+			if s.Arrived = start; !reflect.DeepEqual(s, cases[port].want) {
 				t.Fatalf("got %+v, want %+v", s, cases[port].want)
 			}
 			delete(missing, port)

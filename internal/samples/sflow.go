@@ -164,7 +164,7 @@ func (c *Collector) packet(now time.Time, from source, rate uint32, records []sf
 			c.owed += uint64(rate)
 		default:
 			s.Switch, s.InPort, s.Rate, s.Packet = in.bridge, in.number, rate, bytes.Clone(s.Packet)
-			s.Weight, c.owed = c.owed+uint64(rate), 0
+			s.Arrived, s.Weight, c.owed = now, c.owed+uint64(rate), 0
 			handle(s)
 		}
 		return nil
