@@ -29,6 +29,7 @@ type conn struct {
 	in     *bufio.Reader
 	urgent chan openflow.Message // overtakes bulk
 	bulk   chan []byte
+	spare  chan []byte           // chunks that have been written, to fill again
 	frames chan openflow.Message // packet-outs, which must not crowd out an echo
 	closed chan struct{}
 	active atomic.Bool // the switch has sent or accepted something since the keeper last looked
@@ -54,7 +55,8 @@ type exchange struct {
 func newConn(sock net.Conn) *conn {
 	return &conn{
 		sock: sock, in: bufio.NewReaderSize(sock, 64<<10), nextXID: 1,
-		urgent: make(chan openflow.Message, 1024), frames: make(chan openflow.Message, 8192), bulk: make(chan []byte), closed: make(chan struct{}),
+		urgent: make(chan openflow.Message, 1024), frames: make(chan openflow.Message, 8192), bulk: make(chan []byte),
+		spare: make(chan []byte, 2), closed: make(chan struct{}),
 	}
 }
 
@@ -154,6 +156,10 @@ func (c *conn) write() {
 		// that keeps draining a bulk load is alive, though it has not answered.
 		if len(data) >= writeChunk {
 			c.active.Store(true)
+			select {
+			case c.spare <- data[:0]:
+			default:
+			}
 		}
 	}
 }
@@ -231,7 +237,12 @@ func (c *conn) exchange(ctx context.Context, requests ...openflow.Message) (*exc
 
 	var chunk []byte
 	for i, m := range append(requests, openflow.Barrier()) {
-		m.XID = x.first + uint32(i)
+		if m.XID = x.first + uint32(i); chunk == nil && len(requests) > 1 {
+			select {
+			case chunk = <-c.spare:
+			default:
+			}
+		}
 		if chunk = m.AppendTo(chunk); len(chunk) < writeChunk && i < len(requests) {
 			continue
 		}

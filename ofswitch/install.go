@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"sync"
 	"time"
 
 	"spoofgate/internal/openflow"
@@ -17,16 +18,16 @@ type rejection struct {
 }
 
 // effect is what the change does to a switch that gets it now, with its message.
-func (c change) effect(now time.Time) (Change, openflow.Message) {
+func (c change) effect(now time.Time, arena *openflow.Arena) (Change, openflow.Message) {
 	if c.want == nil {
-		return Change{Flow: openflow.Flow{Key: c.key}, Remove: true}, openflow.DeleteFlow(c.key)
+		return Change{Flow: openflow.Flow{Key: c.key}, Remove: true}, arena.DeleteFlow(c.key)
 	}
 	done, timeout := Change{Flow: c.want.Flow}, time.Duration(0)
 	if expires := c.want.traits().expires; !expires.IsZero() {
 		timeout = min(max(expires.Sub(now)/time.Second, 1), math.MaxUint16)
 		done.Expires = now.Add(timeout * time.Second)
 	}
-	return done, openflow.AddFlow(c.want.Flow, uint16(timeout))
+	return done, arena.AddFlow(c.want.Flow, uint16(timeout))
 }
 
 // install applies changes as one bundle. If the switch refuses that, it loses its
@@ -77,47 +78,79 @@ func (s *session) relax(ctx context.Context) error {
 // one and atomic is set, none of them has had an effect.
 type sender func(context.Context, []openflow.Message) (failed map[int]openflow.Error, atomic bool, err error)
 
-// write sends changes and notes what became of them.
-func (s *session) write(ctx context.Context, changes []change, send sender) (map[int]openflow.Error, error) {
+// write sends changes and notes what became of them. If they are all bulk and all went
+// in, the noting is left for catchUp, so that it can overlap with the switch's next bundle.
+func (s *session) write(ctx context.Context, changes []change, send sender) (failed map[int]openflow.Error, err error) {
 	if len(changes) == 0 {
 		return nil, nil
 	}
-	now, effects, requests := time.Now(), make([]Change, len(changes)), make([]openflow.Message, len(changes))
+	// The last write's effects may still be needed, so two lists take turns.
+	now, effects, requests := time.Now(), s.effects[1][:0], make([]openflow.Message, len(changes))
+	s.arena.Reset()
 	for i, c := range changes {
-		effects[i], requests[i] = c.effect(now)
+		effect, request := c.effect(now, &s.arena)
+		effects, requests[i] = append(effects, effect), request
 	}
-	if slices.ContainsFunc(changes, func(c change) bool { return !c.bulk }) {
+	s.effects = [2][]Change{effects, s.effects[0]}
+	bulk := !slices.ContainsFunc(changes, func(c change) bool { return !c.bulk })
+	if !bulk {
+		s.catchUp()
 		s.doubt(effects)
 	}
-	failed, atomic, err := send(ctx, requests)
-	if err != nil {
+	var atomic bool
+	var sending sync.WaitGroup
+	sending.Go(func() { failed, atomic, err = send(ctx, requests) })
+	s.catchUp()
+	if sending.Wait(); err != nil {
 		s.doubt(effects)
 		return nil, err
 	}
+	for i, refusal := range failed {
+		if refusal.Fenced() {
+			return nil, refusal
+		}
+		s.rejected[changes[i].key] = rejection{changes[i], refusal}
+	}
+	if atomic && len(failed) > 0 {
+		changes = nil
+	}
+	if s.unnoted = func() { s.note(changes, effects, failed) }; !bulk || s.degraded() {
+		s.catchUp()
+	}
+	return failed, nil
+}
+
+func (s *session) catchUp() {
+	if note := s.unnoted; note != nil {
+		s.unnoted = nil
+		note()
+	}
+}
+
+// note records the changes that did not fail.
+func (s *session) note(changes []change, effects []Change, failed map[int]openflow.Error) {
 	done := effects[:0]
 	for i, c := range changes {
-		if refusal, refused := failed[i]; refused {
-			if refusal.Fenced() {
-				return nil, refusal
-			}
-			s.rejected[c.key] = rejection{c, refusal}
-		} else if !atomic || len(failed) == 0 {
-			var r record
-			if c.want != nil {
-				r = recordOf(c.want)
-			}
-			s.installed.apply(&effects[i], r)
-			if (s.rejected[c.key].want == nil) == (c.want == nil) { // relax settles no refusal
-				delete(s.rejected, c.key)
-			}
-			done = append(done, effects[i])
+		if _, refused := failed[i]; refused {
+			continue
 		}
+		var r record
+		if c.want != nil {
+			r = recordOf(c.want)
+		}
+		s.installed.apply(&effects[i], r)
+		if (s.rejected[c.key].want == nil) == (c.want == nil) { // relax settles no refusal
+			delete(s.rejected, c.key)
+		}
+		done = append(done, effects[i])
+	}
+	if len(failed) == 0 {
+		clear(changes) // or a long round would keep every flow that has since been replaced
 	}
 	s.follow(false, done)
 	s.m.mu.Lock()
 	s.sw.FlowMods, s.sw.Flows = s.sw.FlowMods+uint64(len(done)), s.installed.size()
 	s.m.mu.Unlock()
-	return failed, nil
 }
 
 func (s *session) singly(ctx context.Context, requests []openflow.Message) (map[int]openflow.Error, bool, error) {
@@ -133,7 +166,7 @@ func (s *session) commit(ctx context.Context, mods []openflow.Message) (map[int]
 	s.bundleID++
 	requests := append(make([]openflow.Message, 0, len(mods)+2), openflow.OpenBundle(s.bundleID))
 	for _, m := range mods {
-		requests = append(requests, openflow.InBundle(s.bundleID, m))
+		requests = append(requests, s.arena.InBundle(s.bundleID, m))
 	}
 	// A flow that the switch cannot parse is left out of the bundle and would not
 	// stop the commit, so the commit waits for a barrier. A flow that fails at the

@@ -50,6 +50,19 @@ func (in *installed) put(key openflow.Key, r record) {
 	in.tables[key.Table][key] = r
 }
 
+// reserve makes room in the tables that are about to be filled for the first time.
+func (in *installed) reserve(changes []change) {
+	var coming [256]int
+	for i := range changes {
+		coming[changes[i].key.Table]++
+	}
+	for t, n := range coming {
+		if n > bulkSize && len(in.tables[t]) == 0 {
+			in.tables[t] = make(map[openflow.Key]record, n)
+		}
+	}
+}
+
 func (in *installed) apply(c *Change, r record) {
 	delete(in.expiring, c.Key)
 	if c.Remove {

@@ -46,7 +46,7 @@ func (r *rig) load(flows int) {
 }
 
 func TestUrgentFlowOvertakesABulkLoadAndStrictOneWaits(t *testing.T) {
-	const flows = 3 * bulkSize
+	const flows = 4 * bulkSize
 	var f follower
 	r := connected(t, Options{Follow: f.follow})
 	marking, enforcing, plain := route(1, 2), route(2, 2), route(3, 2)
@@ -54,11 +54,11 @@ func TestUrgentFlowOvertakesABulkLoadAndStrictOneWaits(t *testing.T) {
 	var midway Status
 	f.mu.Lock()
 	f.then = func(seen int) {
-		if seen == bulkSize {
+		if seen == bulkSize { // the second bundle is on its way by now
 			b := &Batch{Generation: 3}
 			b.Put("a", marking, enforcing, plain)
 			r.Apply(b)
-		} else if seen == 2*bulkSize+1 {
+		} else if seen == 3*bulkSize+1 {
 			midway = r.status()
 		}
 	}
@@ -66,7 +66,7 @@ func TestUrgentFlowOvertakesABulkLoadAndStrictOneWaits(t *testing.T) {
 	r.load(flows)
 	r.generation++
 	r.confirmed()
-	if f.place(marking) != bulkSize || f.place(plain) != flows+1 || f.place(enforcing) != flows+2 {
+	if f.place(marking) != 2*bulkSize || f.place(plain) != flows+1 || f.place(enforcing) != flows+2 {
 		t.Errorf("places among %d: marking %d, plain %d, enforcing %d", flows, f.place(marking), f.place(plain), f.place(enforcing))
 	}
 	if midway.ConfirmedUrgent != 3 || midway.Confirmed != 1 {
@@ -90,7 +90,7 @@ func TestALoadDoesNotBringBackWhatAnUrgentRemovalEnded(t *testing.T) {
 	r.ovs.Run("ovs-vsctl", "del-br", "s1")
 	r = start(t, r.ovs, Options{Follow: f.follow}, func(b *Batch) {
 		b.Put("a", enforcing)
-		for n := range 2 * bulkSize {
+		for n := range 3 * bulkSize {
 			b.Set(route(100+n, 1).Flow)
 		}
 	})

@@ -30,7 +30,8 @@ type Options struct {
 	Hold func(openflow.Flow) bool
 	// Follow is told what a switch holds: with reset, all its flows, when it has
 	// connected; after that, each change that it has confirmed or was found to have.
-	// It runs on the switch's own goroutine, before Status.Confirmed shows the change.
+	// It runs on the switch's own goroutine, before Status.Confirmed shows the change,
+	// and must not keep the list.
 	Follow func(sw string, reset bool, changes []Change)
 	// Doubt is told of changes that the switch may have before Follow hears of them,
 	// which it never does if the process or the connection ends. That is before a

@@ -231,7 +231,7 @@ func TestEchoReplyOvertakesABulkLoad(t *testing.T) {
 	done := make(chan struct{})
 	go func() { c.run(time.Hour, func(of.Message) {}); close(done) }()
 	defer func() { c.close(net.ErrClosed); <-done }()
-	load := slices.Repeat([]of.Message{of.AddFlow(route(1, 1).Flow, 0)}, 50000)
+	load := slices.Repeat([]of.Message{new(of.Arena).AddFlow(route(1, 1).Flow, 0)}, 50000)
 	go func() { _, _ = c.exchange(t.Context(), load...) }()
 	for n := range len(load) / 10 {
 		m, err := of.Read(theirs)

@@ -36,6 +36,9 @@ type session struct {
 	loaded    bool   // a round has ended
 	withheld  bool   // strict flows were removed or left out
 	doubted   bool   // Options.Doubt was called since Options.Follow
+	unnoted   func() // notes the last write, if that is still to do
+	arena     openflow.Arena
+	effects   [2][]Change
 	bundleID  uint32
 	audits    int
 
@@ -176,7 +179,7 @@ func (s *session) survey(ctx context.Context) error {
 	for _, m := range meters {
 		s.meters[m.ID] = m
 	}
-	dirty, changes, spared := make(wishes, len(flows)), make([]Change, 0, len(flows)), 0
+	changes, spared := make([]Change, 0, len(flows)), 0
 	for i := range flows {
 		if f := &flows[i]; !slices.Contains(s.m.opts.Unmanaged, f.Table) {
 			// A flow with a timeout may be one that enforces, so it is the first to go.
@@ -184,13 +187,14 @@ func (s *session) survey(ctx context.Context) error {
 			if r.spared {
 				spared++
 			}
-			dirty[f.Key], changes = nil, append(changes, found(f, asked))
+			changes = append(changes, found(f, asked))
 			s.installed.apply(&changes[len(changes)-1], r)
 		}
 	}
 	if spared > 0 {
 		s.held = wishes{}
 	}
+	var dirty wishes
 	s.m.update(func() {
 		s.surveyed, s.sw.Connected, s.sw.Ports, s.sw.Spared = true, true, map[uint32]openflow.Port{}, spared
 		for _, p := range ports {
@@ -199,10 +203,22 @@ func (s *session) survey(ctx context.Context) error {
 		for _, msg := range s.backlog {
 			s.notePort(msg)
 		}
-		maps.Copy(dirty, s.m.desired.flows[""])
+		dirty = maps.Clone(s.m.desired.flows[""])
 		maps.Copy(dirty, s.m.desired.flows[s.sw.Name])
-		s.backlog, s.dirty = nil, dirty
+		s.backlog = nil
 	})
+	for i := range changes {
+		if _, wanted := dirty[changes[i].Key]; !wanted {
+			dirty[changes[i].Key] = nil
+		}
+	}
+	s.m.mu.Lock()
+	maps.Copy(dirty, s.dirty) // what has changed meanwhile
+	for key := range s.urgent {
+		delete(dirty, key)
+	}
+	s.dirty = dirty
+	s.m.mu.Unlock()
 	s.follow(true, changes)
 	return nil
 }

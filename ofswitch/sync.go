@@ -139,8 +139,7 @@ func (s *session) sync(ctx context.Context, again bool) error {
 	if err := s.addMeters(ctx, r.meters, again); err != nil {
 		return err
 	}
-	var changes []change
-	seen := 0
+	changes, seen := make([]change, 0, len(r.wishes)), 0
 	for key, want := range r.wishes {
 		if seen++; long && seen%bundleSize == 0 {
 			if err := s.overtake(ctx); err != nil {
@@ -204,6 +203,8 @@ func (s *session) compare(changes []change, key openflow.Key, want *entry, again
 
 // send commits a round's changes in order, and lets urgent ones in between.
 func (s *session) send(ctx context.Context, changes []change) error {
+	defer s.catchUp()
+	s.installed.reserve(changes)
 	slices.SortFunc(changes, byRank)
 	for len(changes) > 0 {
 		end := 0
@@ -248,6 +249,7 @@ func (s *session) hurry(ctx context.Context, r round) error {
 		if err := s.install(ctx, part); err != nil {
 			return err
 		}
+		s.catchUp()
 	}
 	if !s.degraded() {
 		s.m.update(func() { s.sw.ConfirmedUrgent = r.generation })

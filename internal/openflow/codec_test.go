@@ -45,7 +45,7 @@ func TestOVSReadsBytesAndTextAlike(t *testing.T) {
 	}
 	for _, f := range samples {
 		f.Cookie = 0
-		got, want := flowOf(ofpPrint(ovs, AddFlow(f, 0))), flowOf(ovs.Ofctl("parse-flow", f.String()))
+		got, want := flowOf(ofpPrint(ovs, new(Arena).AddFlow(f, 0))), flowOf(ovs.Ofctl("parse-flow", f.String()))
 		if got != want || got == "" {
 			t.Errorf("%s\nbytes: %s\ntext:  %s", f, got, want)
 		}
@@ -54,7 +54,7 @@ func TestOVSReadsBytesAndTextAlike(t *testing.T) {
 
 func TestOVSReadsOurMessages(t *testing.T) {
 	ovs := ovstest.Start(t)
-	add := InBundle(7, AddFlow(samples[1], 30))
+	add := new(Arena).InBundle(7, new(Arena).AddFlow(samples[1], 30))
 	add.XID = 0x2a
 	note := Flow{Key{1, 1, Any.To(v4)}, Instructions{Actions: Note(9, 2, 100, TypeIPv4, Reg1, IPv4Dst)}, 0}
 	for want, m := range map[string]Message{
@@ -69,7 +69,7 @@ func TestOVSReadsOurMessages(t *testing.T) {
 		"type=DISCARD_REQUEST":           DiscardBundle(7),
 		"cookie:0x9 hard:30":             add,
 		"FLOW_MOD (OF1.3) (xid=0x2a)":    add,
-		"DEL_STRICT table:1 priority=2":  DeleteFlow(samples[1].Key),
+		"DEL_STRICT table:1 priority=2":  new(Arena).DeleteFlow(samples[1].Key),
 		"ADD meter=4 pktps burst stats":  AddMeter(Meter{4, 10, 20}),
 		"rate=10 burst_size=20":          ModifyMeter(Meter{4, 10, 20}),
 		"DEL meter=4":                    DeleteMeter(4),
@@ -77,7 +77,7 @@ func TestOVSReadsOurMessages(t *testing.T) {
 		"table=5":                        ListFlows(5),
 		"METER_CONFIG request":           ListMeters(),
 		"OFPST_METER request":            ListMeterDrops(),
-		"learn(table=9,hard_timeout=2,limit=100,eth_type=0x800,NXM_NX_REG1[],NXM_OF_IP_DST[])": AddFlow(note, 0),
+		"learn(table=9,hard_timeout=2,limit=100,eth_type=0x800,NXM_NX_REG1[],NXM_OF_IP_DST[])": new(Arena).AddFlow(note, 0),
 	} {
 		if got := ofpPrint(ovs, m); !strings.Contains(got, want) || strings.Contains(got, "***") {
 			t.Errorf("want %q in:\n%s", want, got)
@@ -97,7 +97,7 @@ func TestFlowsComeBackFromOVSUnchanged(t *testing.T) {
 	out := AddMeter(Meter{1, 1, 1}).AppendTo(Hello().AppendTo(nil))
 	missing := map[Flow]bool{}
 	for _, f := range append(samples, Flow{Key{4, 1, Any.To(v6)}, Instructions{Actions: Note(9, 2, 100, TypeIPv6, Reg1, IPv6Dst)}, 0}) {
-		out, missing[f] = AddFlow(f, 0).AppendTo(out), true
+		out, missing[f] = new(Arena).AddFlow(f, 0).AppendTo(out), true
 	}
 	if _, err := sock.Write(Barrier().AppendTo(ListFlows(AllTables).AppendTo(out))); err != nil {
 		t.Fatal(err)

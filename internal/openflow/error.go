@@ -24,7 +24,7 @@ var errorNames = map[uint16]string{
 		"bad_experimenter bad_exp_type bad_len eperm",
 	4: "bad_match bad_type bad_len bad_tag bad_dl_addr_mask bad_nw_addr_mask bad_wildcards bad_field " +
 		"bad_value bad_mask bad_prereq dup_field eperm",
-	5: "flow_mod_failed unknown table_full bad_table_id overlap eperm bad_timeout bad_command bad_flags",
+	5:  "flow_mod_failed unknown table_full bad_table_id overlap eperm bad_timeout bad_command bad_flags",
 	11: "role_request_failed stale unsup bad_role",
 	12: "meter_mod_failed unknown meter_exists invalid_meter unknown_meter bad_command bad_flags bad_rate " +
 		"bad_burst bad_band bad_band_value out_of_meters out_of_bands",

@@ -77,23 +77,37 @@ func parseInstructions(b []byte) (in Instructions, err error) {
 	return in, err
 }
 
-func flowMod(command byte, f Flow, hardTimeout uint16) Message {
-	b := be.AppendUint64(make([]byte, 0, 64+len(f.Match)+len(f.Actions)+40), f.Cookie)
+// Arena holds the bodies of messages, so that a million of them make no garbage.
+// They are good until Reset. The zero value is ready for use.
+type Arena struct{ b []byte }
+
+// Reset frees the room of all messages made so far.
+func (a *Arena) Reset() { a.b = a.b[:0] }
+
+// keep takes b, which is the arena with one more body, and returns that body's message.
+func (a *Arena) keep(kind Type, b []byte) Message {
+	start := len(a.b)
+	a.b = b
+	return Message{Type: kind, Body: b[start:len(b):len(b)]}
+}
+
+func (a *Arena) flowMod(command byte, f Flow, hardTimeout uint16) Message {
+	b := be.AppendUint64(a.b, f.Cookie)
 	b = append(be.AppendUint64(b, 0), byte(f.Table), command, 0, 0)
 	b = be.AppendUint16(be.AppendUint16(b, hardTimeout), f.Priority)
 	for range 3 { // buffer, out port and out group: none
 		b = be.AppendUint32(b, portAny)
 	}
 	b = f.Match.appendTo(append(b, 0, 0, 0, 0))
-	return Message{Type: typeFlowMod, Body: f.appendTo(b)}
+	return a.keep(typeFlowMod, f.appendTo(b))
 }
 
 // AddFlow adds f or replaces the flow with its key, keeping that flow's
 // counters. A hardTimeout of 0 seconds means never.
-func AddFlow(f Flow, hardTimeout uint16) Message { return flowMod(0, f, hardTimeout) }
+func (a *Arena) AddFlow(f Flow, hardTimeout uint16) Message { return a.flowMod(0, f, hardTimeout) }
 
 // DeleteFlow deletes the one flow with this key.
-func DeleteFlow(k Key) Message { return flowMod(4, Flow{Key: k}, 0) }
+func (a *Arena) DeleteFlow(k Key) Message { return a.flowMod(4, Flow{Key: k}, 0) }
 
 // Meter drops what exceeds Rate packets a second, after a burst of Burst packets.
 type Meter struct {

@@ -162,9 +162,13 @@ const (
 	bundleFlags   = 1 | 2 // atomic, ordered
 )
 
+func appendBundle(b []byte, kind, id uint32, op uint16) []byte {
+	b = be.AppendUint32(be.AppendUint32(be.AppendUint32(b, vendorONF), kind), id)
+	return be.AppendUint16(be.AppendUint16(b, op), bundleFlags)
+}
+
 func bundle(kind, id uint32, op uint16) Message {
-	b := be.AppendUint32(be.AppendUint32(be.AppendUint32(nil, vendorONF), kind), id)
-	return Message{Type: typeExperimenter, Body: be.AppendUint16(be.AppendUint16(b, op), bundleFlags)}
+	return Message{Type: typeExperimenter, Body: appendBundle(nil, kind, id, op)}
 }
 
 // OpenBundle starts an atomic, ordered bundle.
@@ -177,8 +181,6 @@ func CommitBundle(id uint32) Message { return bundle(bundleControl, id, 4) }
 func DiscardBundle(id uint32) Message { return bundle(bundleControl, id, 6) }
 
 // InBundle wraps a flow modification for an open bundle.
-func InBundle(id uint32, m Message) Message {
-	envelope := bundle(bundleAdd, id, 0)
-	envelope.Body = m.AppendTo(envelope.Body)
-	return envelope
+func (a *Arena) InBundle(id uint32, m Message) Message {
+	return a.keep(typeExperimenter, m.AppendTo(appendBundle(a.b, bundleAdd, id, 0)))
 }
