@@ -7,6 +7,8 @@ GOLANGCI_LINT_VERSION := v2.14.0
 GOLANGCI_LINT := .cache/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 # Mininet and the linters are packaged for the system's Python, which may not be the first on PATH.
 PYTHON := /usr/bin/python3 -B
+# These start no goroutine, so the race detector could only slow their property tests tenfold.
+SINGLE_THREADED := /apps/|/internal/(notify|ospf/(incoming|spf))
 
 .PHONY: build install uninstall deb demo deps test test-unit test-lab lint fuzz bpf clean
 .NOTPARALLEL:
@@ -34,7 +36,8 @@ deps:
 test: test-unit test-lab
 
 test-unit: deps
-	CGO_ENABLED=1 $(GO) test -race $(GOTESTFLAGS) ./...
+	CGO_ENABLED=1 $(GO) test -race $(GOTESTFLAGS) $$($(GO) list ./... | grep -Ev '$(SINGLE_THREADED)')
+	$(GO) test $(GOTESTFLAGS) $$($(GO) list ./... | grep -E '$(SINGLE_THREADED)')
 
 test-lab: deps build
 	$(PYTHON) -m pytest -v -p no:cacheprovider mininet/tests
