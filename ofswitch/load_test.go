@@ -54,11 +54,12 @@ func TestUrgentFlowOvertakesABulkLoadAndStrictOneWaits(t *testing.T) {
 	var midway Status
 	f.mu.Lock()
 	f.then = func(seen int) {
-		if seen == bulkSize { // the second bundle is on its way by now
+		switch seen {
+		case bulkSize: // the second bundle is on its way by now
 			b := &Batch{Generation: 3}
 			b.Put("a", marking, enforcing, plain)
 			r.Apply(b)
-		} else if seen == 3*bulkSize+1 {
+		case 3*bulkSize + 1:
 			midway = r.status()
 		}
 	}

@@ -109,7 +109,7 @@ func (a *App) SetIPID(err error) {
 	a.ipidError = err
 }
 
-// Shed, while on, empties the filtering table of other ASes' prefixes, so that it
+// Shed keeps other ASes' prefixes out of the filtering table while on, so that it
 // takes few flows. Their sources then pass wherever the table would be asked.
 func (a *App) Shed(on bool) {
 	a.shed, a.allDirty = on, a.allDirty || on != a.shed

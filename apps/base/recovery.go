@@ -16,7 +16,7 @@ type recovery struct {
 	savedTruces int
 }
 
-// Pause, while on, leaves other ASes' routes and invocations as they are. Use it
+// Pause leaves other ASes' routes and invocations as they are while on. Use it
 // while the routes are heard again after a restart: the first path to come need not
 // be the best, and no mark should follow from it.
 func (a *App) Pause(on bool) {

@@ -225,7 +225,7 @@ func (t *Table) suspension(index int) error {
 	return nil
 }
 
-// Shed, given a reason, takes the apps' verdicts out of the switches to save flows.
+// Shed takes the apps' verdicts out of the switches, for a reason, to save flows.
 // Their ports then permit all that no override blocks. With nil it puts them back.
 func (t *Table) Shed(why error) { t.shed = why }
 
