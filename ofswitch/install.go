@@ -78,29 +78,55 @@ func (s *session) relax(ctx context.Context) error {
 // one and atomic is set, none of them has had an effect.
 type sender func(context.Context, []openflow.Message) (failed map[int]openflow.Error, atomic bool, err error)
 
+// encoding is a list of changes as it goes to the switch. Its room is used again and again.
+type encoding struct {
+	first    *change // tells which list it is for
+	effects  []Change
+	requests []openflow.Message
+	arena    openflow.Arena
+}
+
+// encode takes the oldest of three: one write can be waiting to be noted, and the next be ready.
+func (s *session) encode(changes []change) *encoding {
+	if e := s.encodings[0]; e.first == &changes[0] && len(e.effects) == len(changes) {
+		e.first = nil
+		return e
+	}
+	e, now := s.encodings[2], time.Now()
+	s.encodings[0].first, s.encodings = nil, [3]*encoding{e, s.encodings[0], s.encodings[1]}
+	e.effects, e.requests = e.effects[:0], e.requests[:0]
+	e.arena.Reset()
+	for _, c := range changes {
+		effect, request := c.effect(now, &e.arena)
+		e.effects, e.requests = append(e.effects, effect), append(e.requests, request)
+	}
+	return e
+}
+
+func allBulk(changes []change) bool {
+	return !slices.ContainsFunc(changes, func(c change) bool { return !c.bulk })
+}
+
 // write sends changes and notes what became of them. If they are all bulk and all went
-// in, the noting is left for catchUp, so that it can overlap with the switch's next bundle.
+// in, the noting is left for catchUp. While the switch works on one bundle of a load,
+// the last is thus noted and the next encoded.
 func (s *session) write(ctx context.Context, changes []change, send sender) (failed map[int]openflow.Error, err error) {
 	if len(changes) == 0 {
 		return nil, nil
 	}
-	// The last write's effects may still be needed, so two lists take turns.
-	now, effects, requests := time.Now(), s.effects[1][:0], make([]openflow.Message, len(changes))
-	s.arena.Reset()
-	for i, c := range changes {
-		effect, request := c.effect(now, &s.arena)
-		effects, requests[i] = append(effects, effect), request
-	}
-	s.effects = [2][]Change{effects, s.effects[0]}
-	bulk := !slices.ContainsFunc(changes, func(c change) bool { return !c.bulk })
+	e := s.encode(changes)
+	effects := e.effects
+	bulk := allBulk(changes)
 	if !bulk {
 		s.catchUp()
 		s.doubt(effects)
 	}
 	var atomic bool
 	var sending sync.WaitGroup
-	sending.Go(func() { failed, atomic, err = send(ctx, requests) })
-	s.catchUp()
+	sending.Go(func() { failed, atomic, err = send(ctx, e.requests) })
+	if s.catchUp(); len(s.upcoming) > 0 && allBulk(s.upcoming) {
+		s.encode(s.upcoming).first, s.upcoming = &s.upcoming[0], nil
+	}
 	if sending.Wait(); err != nil {
 		s.doubt(effects)
 		return nil, err
@@ -164,9 +190,10 @@ func (s *session) singly(ctx context.Context, requests []openflow.Message) (map[
 // commit applies one bundle, wholly or not at all.
 func (s *session) commit(ctx context.Context, mods []openflow.Message) (map[int]openflow.Error, bool, error) {
 	s.bundleID++
+	s.envelopes.Reset()
 	requests := append(make([]openflow.Message, 0, len(mods)+2), openflow.OpenBundle(s.bundleID))
 	for _, m := range mods {
-		requests = append(requests, s.arena.InBundle(s.bundleID, m))
+		requests = append(requests, s.envelopes.InBundle(s.bundleID, m))
 	}
 	// A flow that the switch cannot parse is left out of the bundle and would not
 	// stop the commit, so the commit waits for a barrier. A flow that fails at the

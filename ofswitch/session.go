@@ -31,14 +31,15 @@ type session struct {
 	meters, latestMeters map[uint32]openflow.Meter // installed, and last seen desired
 	// held keeps what Options.Hold selects. It is nil unless there are spared flows.
 	held      wishes
-	strict    keySet // desired strict flows, installed or not
-	overtaken keySet // keys at which the round in progress is out of date
-	loaded    bool   // a round has ended
-	withheld  bool   // strict flows were removed or left out
-	doubted   bool   // Options.Doubt was called since Options.Follow
-	unnoted   func() // notes the last write, if that is still to do
-	arena     openflow.Arena
-	effects   [2][]Change
+	strict    keySet       // desired strict flows, installed or not
+	overtaken keySet       // keys at which the round in progress is out of date
+	loaded    bool         // a round has ended
+	withheld  bool         // strict flows were removed or left out
+	doubted   bool         // Options.Doubt was called since Options.Follow
+	unnoted   func()       // notes the last write, if that is still to do
+	upcoming  []change     // the bundle after the one being written, if that is known
+	encodings [3]*encoding // newest first
+	envelopes openflow.Arena
 	bundleID  uint32
 	audits    int
 
@@ -49,7 +50,7 @@ type session struct {
 func newSession(m *Manager, sw *switchState, c *conn) *session {
 	return &session{
 		m: m, sw: sw, conn: c, log: m.opts.Log.With(zap.String("switch", sw.Name)), wake: make(chan struct{}, 1),
-		dirty: wishes{}, urgent: wishes{}, strict: keySet{}, overtaken: keySet{},
+		dirty: wishes{}, urgent: wishes{}, strict: keySet{}, overtaken: keySet{}, encodings: [3]*encoding{{}, {}, {}},
 		installed: installed{expiring: map[openflow.Key]time.Time{}}, meters: map[uint32]openflow.Meter{},
 		rejected: map[openflow.Key]rejection{}, rejectedMeters: map[openflow.Meter]openflow.Error{},
 	}

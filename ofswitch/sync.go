@@ -207,14 +207,11 @@ func (s *session) send(ctx context.Context, changes []change) error {
 	s.installed.reserve(changes)
 	slices.SortFunc(changes, byRank)
 	for len(changes) > 0 {
-		end := 0
-		for bulk := 0; end < min(len(changes), bundleSize) && bulk < bulkSize; end++ {
-			if changes[end].bulk {
-				bulk++
-			}
-		}
+		end := bundleEnd(changes)
+		s.upcoming = changes[end:][:bundleEnd(changes[end:])]
 		part := slices.DeleteFunc(changes[:end], func(c change) bool { _, stale := s.overtaken[c.key]; return stale })
-		if err := s.install(ctx, part); err != nil {
+		err := s.install(ctx, part)
+		if s.upcoming = nil; err != nil {
 			return err
 		}
 		if changes = changes[end:]; len(changes) > 0 && changes[0].rank>>24 > addGrouped {
@@ -224,6 +221,15 @@ func (s *session) send(ctx context.Context, changes []change) error {
 		}
 	}
 	return nil
+}
+
+func bundleEnd(changes []change) (end int) {
+	for bulk := 0; end < min(len(changes), bundleSize) && bulk < bulkSize; end++ {
+		if changes[end].bulk {
+			bulk++
+		}
+	}
+	return end
 }
 
 func byRank(a, b change) int { return cmp.Compare(a.rank, b.rank) }
