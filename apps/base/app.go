@@ -142,7 +142,8 @@ func (a *App) whyLegacy(c bgp.Carrier) error {
 
 var carriers = []bgp.Carrier{bgp.DSCP, bgp.IPID, bgp.FlowLabel}
 
-// backlogPerStep keeps a step short when every route of a full table changes.
+// backlogPerStep keeps a step short when every route of a full table changes, or
+// what they have left behind runs out.
 const backlogPerStep = 2000
 
 // Step takes in the changes made to the RIB, earlier method calls and the

@@ -272,7 +272,7 @@ func (a *App) refreshEntry(now time.Time, p netip.Prefix, grace time.Duration, o
 }
 
 func (a *App) ageSources(now time.Time, grace time.Duration, out *ofswitch.Batch) {
-	for _, p := range a.timeouts.Due(now) {
+	for _, p := range a.timeouts.FirstDue(now, backlogPerStep) {
 		if a.refreshSource(now, p, grace, out); len(a.backlog) > 0 {
 			a.dirty[p] = struct{}{} // as in announceLater
 		}

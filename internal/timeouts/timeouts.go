@@ -30,8 +30,11 @@ func (q *Queue) Next() time.Time {
 }
 
 // Due removes and returns the prefixes that are due.
-func (q *Queue) Due(now time.Time) (due []netip.Prefix) {
-	for len(q.items) > 0 && !q.Next().After(now) {
+func (q *Queue) Due(now time.Time) []netip.Prefix { return q.FirstDue(now, len(q.items)) }
+
+// FirstDue is Due for at most so many, the earliest first.
+func (q *Queue) FirstDue(now time.Time, most int) (due []netip.Prefix) {
+	for len(due) < most && len(q.items) > 0 && !q.Next().After(now) {
 		due = append(due, heap.Pop(&q.items).(item).prefix)
 	}
 	return due
