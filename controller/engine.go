@@ -24,6 +24,7 @@ const (
 	tickEvery = 250 * time.Millisecond
 	// updatesPerStep bounds how long a request waits behind a table transfer.
 	updatesPerStep = 2000
+	eventsPerStep  = 16
 )
 
 // engine owns the RIB and the apps. Only the goroutine in run touches them; the
@@ -156,11 +157,30 @@ func (e *engine) run(ctx context.Context) {
 			e.tick(now)
 		case <-deadline.C:
 		}
-		e.step(time.Now())
-		if due := e.deadline(); !due.IsZero() {
+		if e.step(time.Now()); e.serveWaiting(tick.C) {
+			deadline.Reset(0)
+		} else if due := e.deadline(); !due.IsZero() {
 			deadline.Reset(time.Until(due))
 		}
 	}
+}
+
+// serveWaiting takes what else is ready, and reports whether there was anything. Under
+// load every step is a long one, and each of these would otherwise wait for several.
+func (e *engine) serveWaiting(ticks <-chan time.Time) bool {
+	for served := range eventsPerStep {
+		select {
+		case <-e.switches.Changed():
+			e.noteSwitches(time.Now())
+		case f := <-e.calls:
+			f()
+		case now := <-ticks:
+			e.tick(now)
+		default:
+			return served > 0
+		}
+	}
+	return true
 }
 
 // deadline is when an app next needs a step. The guard and iTrace count in

@@ -65,7 +65,7 @@ func (s service) snapshot(now time.Time) api.Status {
 	}
 	status.Role, status.Leader = s.role()
 	status.Problems = s.problems.list()
-	settled := s.routed == nil || !s.base.Busy()
+	settled := s.out.Empty() && (s.routed == nil || !s.base.Busy())
 	status.Ready = len(status.Waiting) == 0
 	for _, cfg := range s.cfg.AS.Switches {
 		sw, down := s.status[cfg.Name], []string{}
