@@ -77,8 +77,17 @@ func (c *conn) run() {
 	_ = c.locked(func() { c.p.connections-- })
 }
 
+// restartPatience is how long a restarting speaker lets the neighbour confirm first.
+// If FRR 8.4 reads our OPEN and KEEPALIVE together during a collision, it closes the
+// winning connection too, and drops the routes that it was keeping for us.
+const restartPatience = 500 * time.Millisecond
+
 func (c *conn) shakeHands() error {
-	err := shakeHands(c, c.ours.Append(nil, c.p.family), func(body []byte) error {
+	var patience time.Duration
+	if c.ours.Restarted {
+		patience = restartPatience
+	}
+	err := shakeHands(c, c.ours.Append(nil, c.p.family), patience, func(body []byte) error {
 		theirs, err := bgpwire.ParseOpen(body, c.p.family)
 		if err != nil {
 			return err

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync"
 	"time"
 
 	"spoofgate/internal/bgpwire"
@@ -88,7 +89,8 @@ func checkAS(theirs bgpwire.Open, want uint32) error {
 }
 
 // shakeHands exchanges OPEN and KEEPALIVE. judge is given the body of the other's OPEN.
-func shakeHands(conn net.Conn, open []byte, judge func([]byte) error) error {
+// Our KEEPALIVE waits for the other's for as long as patience says.
+func shakeHands(conn net.Conn, open []byte, patience time.Duration, judge func([]byte) error) error {
 	if _, err := conn.Write(open); err != nil {
 		return err
 	}
@@ -96,13 +98,22 @@ func shakeHands(conn net.Conn, open []byte, judge func([]byte) error) error {
 	if err == nil {
 		err = judge(body)
 	}
-	if err == nil {
-		_, err = conn.Write(bgpwire.AppendKeepalive(nil))
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		_, err = expect(conn, bgpwire.KindKeepalive, bgpwire.UnexpectedInConfirm)
+	confirm := sync.OnceValue(func() error {
+		_, err := conn.Write(bgpwire.AppendKeepalive(nil))
+		return err
+	})
+	if patience == 0 {
+		_ = confirm() // the call below returns the error
+	} else {
+		defer time.AfterFunc(patience, func() { _ = confirm() }).Stop()
 	}
-	return err
+	if _, err = expect(conn, bgpwire.KindKeepalive, bgpwire.UnexpectedInConfirm); err != nil {
+		return err
+	}
+	return confirm()
 }
 
 // inbox cuts a session's bytes into messages, and keeps its hold timer.

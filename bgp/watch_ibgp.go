@@ -120,7 +120,7 @@ func (s *ibgpSession) run() {
 	ours := bgpwire.Open{
 		ASN: s.opts.AS.Number, ID: be.Uint32(s.opts.RouterID.AsSlice()), Hold: s.opts.HoldTime, TakesIDs: true, AnyNextHop: s.opts.Router.Is6(),
 	}
-	if err := shakeHands(s.conn, ours.Append(nil, bgpwire.IPv4, bgpwire.IPv6), s.judge); err != nil {
+	if err := shakeHands(s.conn, ours.Append(nil, bgpwire.IPv4, bgpwire.IPv6), 0, s.judge); err != nil {
 		s.leave(err)
 		return
 	}
