@@ -2,9 +2,10 @@ package sim
 
 import (
 	"math"
-	"os"
 	"path/filepath"
 	"testing"
+
+	"spoofgate/internal/ovstest"
 )
 
 const (
@@ -15,14 +16,7 @@ const (
 // dataFile returns the path of one of CAIDA's graphs, which are not in the repository.
 func dataFile(t testing.TB, name string) string {
 	t.Helper()
-	folder := os.Getenv("SPOOFGATE_DATA")
-	switch {
-	case folder == "" && os.Getenv("CI") != "":
-		t.Fatal("SPOOFGATE_DATA is not set")
-	case folder == "":
-		t.Skip("set SPOOFGATE_DATA to a folder with as-graph/" + name)
-	}
-	return filepath.Join(folder, "as-graph", name)
+	return filepath.Join(ovstest.DataDir(t), "as-graph", name)
 }
 
 // The expected figures come from an independent model of the same method.

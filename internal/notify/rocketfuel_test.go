@@ -3,7 +3,6 @@ package notify_test
 import (
 	"math/rand/v2"
 	"net/netip"
-	"os"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -16,6 +15,7 @@ import (
 	nt "spoofgate/internal/notify/notifytest"
 	"spoofgate/internal/ospf/graphfile"
 	"spoofgate/internal/ospf/spf"
+	"spoofgate/internal/ovstest"
 )
 
 type variant struct {
@@ -33,14 +33,7 @@ var multipath = nt.Routing{Multipath: true}
 // backbone gives each router of a real topology an IPv4 and an IPv6 prefix. Each
 // direction of a link costs one to two times its weight, which makes paths asymmetric.
 func backbone(t testing.TB, file string, v variant) *nt.Network {
-	folder := os.Getenv("SPOOFGATE_DATA")
-	switch {
-	case folder == "" && os.Getenv("CI") != "":
-		t.Fatal("SPOOFGATE_DATA is not set")
-	case folder == "":
-		t.Skip("set SPOOFGATE_DATA to a folder with ospf/topologies/" + file)
-	}
-	topology, err := graphfile.Read(filepath.Join(folder, "ospf", "topologies", file))
+	topology, err := graphfile.Read(filepath.Join(ovstest.DataDir(t), "ospf", "topologies", file))
 	if err != nil {
 		t.Fatal(err)
 	}
