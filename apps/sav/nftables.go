@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+
+	"spoofgate/internal/topology"
 )
 
 func lastAddress(p netip.Prefix) netip.Addr {
@@ -63,6 +65,7 @@ func (v *View) Nftables() string {
 	var b strings.Builder
 	line := func(format string, args ...any) { fmt.Fprintf(&b, format+"\n", args...) }
 	line("table inet spoofgate\ndelete table inet spoofgate\ntable inet spoofgate {")
+	everything := topology.Everything()
 	boundaries := [][]netip.Addr{v.boundaries(everything[0]), v.boundaries(everything[1])}
 	for i, p := range v.Policies {
 		var rules []string

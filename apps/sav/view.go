@@ -30,8 +30,6 @@ func (v *View) index(port *topology.Port) int {
 	return slices.IndexFunc(v.Policies, func(p Policy) bool { return p.Port == port })
 }
 
-var everything = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
-
 // overridesOf lays out the operator's lists. Where two name one prefix, the
 // port's own list wins over a pin.
 func overridesOf(s Settings) (tables []*bart.Table[Verdict]) {
@@ -43,7 +41,7 @@ func overridesOf(s Settings) (tables []*bart.Table[Verdict]) {
 			}
 		}
 		if len(policy.Only) > 0 {
-			put(Invalid, everything...)
+			put(Invalid, topology.Everything()...)
 		}
 		for _, pin := range s.Pins {
 			if put(Invalid, pin.Source); slices.Contains(pin.Ports, policy.Port) {

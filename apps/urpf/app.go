@@ -88,7 +88,7 @@ func New(as *topology.AS, modes map[*topology.Port]Mode, table *sav.Table) *App 
 			a.origins = map[uint32]*origin{}
 		}
 	}
-	for _, p := range slices.AppendSeq([]netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}, maps.Keys(a.locals)) {
+	for _, p := range slices.AppendSeq(topology.Everything(), maps.Keys(a.locals)) {
 		a.publish(p)
 	}
 	return a

@@ -10,14 +10,12 @@ import (
 	"spoofgate/internal/topology"
 )
 
-var everything = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
-
 // Page yields, in order, the entries that overlap one prefix and come after another.
 // Either may be the zero Prefix, which selects all.
 func Page[V any](t *bart.Table[V], overlapping, after netip.Prefix) iter.Seq2[netip.Prefix, V] {
 	return func(yield func(netip.Prefix, V) bool) {
 		offer := func(p netip.Prefix, v V) bool { return after.IsValid() && p.Compare(after) <= 0 || yield(p, v) }
-		ranges := everything
+		ranges := topology.Everything()
 		if overlapping.IsValid() {
 			ranges = []netip.Prefix{overlapping}
 			for bits := range overlapping.Bits() {
